@@ -1,0 +1,51 @@
+#include "cache/base/range_lock.h"
+
+namespace dormouse {
+
+RangeLock::RangeLock(Runtime& runtime) {
+  for (Shard& shard : shards_) shard.released = runtime.make_condition();
+}
+
+uint64_t RangeLock::shard_mask(Range range) {
+  const Range regions = range.widen(MiB);
+  const uint64_t count = regions.size() / MiB;
+  if (count >= kShards) return UINT64_MAX;
+  return std::rotl((uint64_t{1} << count) - 1, static_cast<int>(regions.begin / MiB % kShards));
+}
+
+// Shards are entered in ascending order, so waits cannot form a cycle.
+RangeLock::Guard::Guard(RangeLock& table, Range range, Mode mode)
+    : table_(table), range_(range), mode_(mode) {
+  for (uint64_t mask = shard_mask(range_); mask != 0; mask &= mask - 1) {
+    table_.shards_[static_cast<size_t>(std::countr_zero(mask))].enter(*this);
+  }
+}
+
+RangeLock::Guard::~Guard() {
+  for (uint64_t mask = shard_mask(range_); mask != 0; mask &= mask - 1) {
+    table_.shards_[static_cast<size_t>(std::countr_zero(mask))].leave(*this);
+  }
+}
+
+bool RangeLock::Shard::blocked(const Guard& guard) const {
+  for (const Guard* earlier : queue) {
+    if (earlier == &guard) break;
+    const bool both_shared = earlier->mode_ == Mode::shared && guard.mode_ == Mode::shared;
+    if (!both_shared && earlier->range_.overlaps(guard.range_)) return true;
+  }
+  return false;
+}
+
+void RangeLock::Shard::enter(const Guard& guard) {
+  const Lock lock(mutex);
+  queue.push_back(&guard);
+  while (blocked(guard)) released->wait(mutex);
+}
+
+void RangeLock::Shard::leave(const Guard& guard) {
+  const Lock lock(mutex);
+  std::erase(queue, &guard);
+  if (!queue.empty()) released->notify_all();
+}
+
+}  // namespace dormouse

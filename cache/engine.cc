@@ -1,0 +1,296 @@
+#include "cache/engine.h"
+
+namespace dormouse {
+namespace {
+// Requests are worked through in pieces, which bounds both buffers and the time a range is locked.
+constexpr uint64_t kReadPieceBytes = MiB;
+
+Ranges overlap(const Ranges& ranges, Range other) {
+  Ranges found;
+  for (const Range range : ranges) append_range(found, range.clip(other));
+  return found;
+}
+
+// What is left for pages, but never less than a quarter.
+uint64_t page_memory(const Geometry& geometry, uint64_t ring_bytes, uint64_t memory_bytes) {
+  return memory_bytes - std::min(ring_bytes + Log::memory_bytes(geometry), memory_bytes / 4 * 3);
+}
+}  // namespace
+
+uint64_t Engine::memory_needed(const Geometry& geometry, uint64_t ring_bytes,
+                               uint64_t memory_bytes) {
+  return page_memory(geometry, ring_bytes, memory_bytes) + ring_bytes +
+         Log::memory_bytes(geometry) + SetTable::memory_bytes(geometry);
+}
+
+Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
+    : store_(std::move(store)),
+      pages_(std::move(pages)),
+      locks_(store_->runtime),
+      activity_(store_->runtime),
+      destager_(*store_, activity_),
+      folder_(*store_, destager_),
+      committer_(*store_, [this] { folder_.notice(); }),
+      filler_(*store_, destager_.floor() / 2, [this] { destager_.notice(); }),
+      reader_(*store_, filler_),
+      write_back_(*store_, committer_, folder_, destager_) {
+  for (const Volume* volume : volumes().all()) {
+    Spindle& spindle = volume->disk.spindle();
+    if (std::none_of(caretakers_.begin(), caretakers_.end(),
+                     [&](const auto& c) { return &c->spindle() == &spindle; })) {
+      caretakers_.push_back(std::make_unique<Caretaker>(*store_, activity_, write_back_, spindle));
+    }
+  }
+}
+
+Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<Device> cache,
+                                             MutableBytes ring_memory,
+                                             std::vector<VolumeSetup> volumes,
+                                             const EngineOptions& options) {
+  TRY_ASSIGN(auto store, Store::load(runtime, std::move(cache), ring_memory));
+  TRY_ASSIGN(const bool disk_changed, bind_volumes(*store, std::move(volumes), options.binding));
+  TRY_ASSIGN(auto pages, PageCache::create(runtime, page_memory(store->geometry, ring_memory.size(),
+                                                                options.memory_bytes)));
+  if (store->memory_lost())
+    runtime.warn("the write ring is gone, as after a power cut; every flushed write is intact");
+  TRY(store->activate(disk_changed));
+  return std::unique_ptr<Engine>(new Engine(std::move(store), std::move(pages)));
+}
+
+void Engine::start() {
+  pages_->start();
+  committer_.start();
+  folder_.start();
+  destager_.start();
+  filler_.start();
+  for (const auto& caretaker : caretakers_) caretaker->start();
+}
+
+void Engine::abort() {
+  store_->stopping = true;
+  store_->ring.close(stopped());
+  store_->log.close(stopped());
+}
+
+void Engine::stop_workers() {
+  abort();
+  for (const auto& caretaker : caretakers_) caretaker->stop();
+  committer_.stop();
+  folder_.stop();
+  filler_.stop();
+  destager_.stop();
+}
+
+Engine::~Engine() { stop_workers(); }
+
+Status Engine::close() {
+  store_->ring.close(stopped());
+  TRY(sync());
+  // Said first, because the rest may be cut short while a disk spins up or hangs.
+  const auto mark_clean = [](Root& root) { root.stopped_cleanly = true; };
+  TRY(store_->checkpoint(mark_clean));
+  stop_workers();
+  std::vector<IoGuard> writers;
+  for (Volume* volume : volumes().all()) writers.emplace_back(volume->disk.writer());
+  return store_->checkpoint([&](Root& root) {
+    for (VolumeRecord& record : root.volumes) {
+      record.modification_stamp = volumes().find(record.id)->disk.modification_stamp();
+    }
+  });
+}
+
+Status Engine::read(Range range, MutableBytes out) {
+  activity_.note_request();
+  Volume& volume = volumes().at(range.begin);
+  for (Address at = range.begin; at < range.end;) {
+    Range part = range.piece(at, kPageBytes);
+    if (pages_->read(part, range.slice(out, part))) {
+      volume.read_from_memory.add(part.size());
+    } else {
+      part = range.piece(at, kReadPieceBytes);
+      TRY(read_missed(volume, part, range.slice(out, part)));
+    }
+    at = part.end;
+  }
+  return {};
+}
+
+// Reads whole pages so that they can be kept, but wakes a disk, or fails, only for the bytes asked.
+Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
+  const Range window = range.widen(kPageBytes);
+  const Buffer buffer(window.size());
+  const auto guard = locks_.share(window);
+  Ranges missed;
+  for (const Range page : Pieces(window, kPageBytes)) {
+    if (!pages_->read(page, window.slice(buffer.span(), page))) append_range(missed, page);
+  }
+  const Reader::Missing missing =
+      reader_.read_cached(window, buffer.span(), missed, SetStore::Want::all);
+  TRY(lost(overlap(missing.lost, range)));
+
+  RangeSet unknown;
+  unknown.add(missing.lost);
+  const Ranges needed = overlap(missing.absent, range);
+  if (needed.empty()) {
+    unknown.add(missing.absent);
+  } else if (!reader_.read_disk(window, buffer.span(), missing.absent, Need::read_miss, true)
+                  .ok()) {
+    // The bad sector may lie in what was read only to be kept.
+    for (const Range part : needed)
+      TRY(volume.disk.read(part, window.slice(buffer.span(), part), Need::read_miss));
+    unknown.add(missing.absent);
+  }
+  copy_bytes(out, window.slice(buffer.span(), range));
+  for (const Range run : missed) {
+    for (const Range page : Pieces(run, kPageBytes)) {
+      if (unknown.empty() || unknown.within(page).empty())
+        pages_->fill(page.begin, window.slice(buffer.span(), page));
+    }
+  }
+  const uint64_t below_memory = total_bytes(overlap(missed, range));
+  volume.read_from_memory.add(range.size() - below_memory);
+  volume.read_from_ssd.add(below_memory - total_bytes(needed));
+  volume.read_from_disk.add(total_bytes(needed));
+  return {};
+}
+
+Status Engine::peek(Range range, MutableBytes out, SetStore::Want want, Need need) {
+  const Reader::Missing missing = reader_.read_cached(range, out, {range}, want);
+  TRY(lost(missing.lost));
+  return missing.absent.empty() ? Status()
+                                : reader_.read_disk(range, out, missing.absent, need, false);
+}
+
+Status Engine::prefetch(Range range) {
+  const Buffer scratch(std::min(range.size(), kReadPieceBytes));
+  for (const Range piece : Pieces(range, kReadPieceBytes)) {
+    if (store_->stopping || volumes().at(range.begin).disk.spindle().asleep()) break;
+    TRY(read(piece, scratch.span(0, piece.size())));
+    filler_.catch_up();
+  }
+  return {};
+}
+
+Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
+                     const std::function<Status()>& once_locked) {
+  activity_.note_request();
+  folder_.pace(data.size());
+  uint64_t sequence = 0;
+  {
+    const auto guard = locks_.exclude(range.widen(kPageBytes));
+    if (once_locked) TRY(once_locked());
+    TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, [this] { committer_.hurry(); }));
+    kind == RecordKind::data ? pages_->write(range, data) : pages_->zero(range);
+  }
+  committer_.notice();
+  // Without the lock: a write held for an absent peer must not block the resync that releases it.
+  return mirror != nullptr ? mirror->confirm(sequence) : Status();
+}
+
+Status Engine::write(Range range, Bytes data, Mirror* mirror) {
+  TRY(store_->device->health());
+  for (const Range piece : Pieces(range, store_->ring.max_append_bytes())) {
+    TRY(apply(RecordKind::data, piece, range.slice(data, piece), mirror));
+  }
+  volumes().at(range.begin).written.add(range.size());
+  return {};
+}
+
+Status Engine::zero(Range range, RecordKind kind, Mirror* mirror) {
+  TRY(store_->device->health());
+  return range.empty() ? Status() : apply(kind, range, {}, mirror);
+}
+
+Status Engine::rewrite(Range range, const std::function<Status(MutableBytes)>& produce,
+                       Mirror* mirror) {
+  const Buffer data(range.size());
+  return apply(RecordKind::data, range, data.span(), mirror, [&] { return produce(data.span()); });
+}
+
+Status Engine::drain() {
+  Status outcome;
+  for (Volume* volume : volumes().all()) {
+    const Status written = write_back_.run(*volume, Need::operator_request, [] { return true; });
+    if (written.ok() || !outcome.ok()) continue;
+    outcome = fail(written.fault(), "{}; still dirty: {}", written.message(),
+                   describe(store_->dirty(volume->range()).within()));
+  }
+  TRY(store_->checkpoint());
+  TRY(outcome);
+  return lost(lost_ranges());
+}
+
+void Engine::settle(uint64_t sequence) {
+  store_->changes.settle(sequence);
+  committer_.notice();
+}
+
+Status Engine::forget(const std::function<Ranges()>& choose) {
+  folder_.forget(choose);
+  TRY(store_->checkpoint());
+  destager_.notice();
+  folder_.notice();
+  return {};
+}
+
+Status Engine::discard(Volume& volume) {
+  const Range everything = Range::of_volume(volume.id);
+  const auto guard = locks_.exclude(everything);
+  pages_->drop(everything);
+  // The first round makes room in the log for what is still in the ring.
+  const auto all = [&] { return Ranges{everything}; };
+  TRY(forget(all));
+  TRY(sync());
+  return forget(all);
+}
+
+Status Engine::sleep_disks() {
+  Status outcome;
+  bool any_controlled = false;
+  for (const auto& caretaker : caretakers_) any_controlled |= caretaker->spindle().controlled();
+  for (const auto& caretaker : caretakers_) {
+    if (any_controlled && !caretaker->spindle().controlled()) continue;
+    const Status slept = caretaker->sleep_now();
+    if (outcome.ok()) outcome = slept;
+  }
+  return outcome;
+}
+
+Status Engine::wake_disks() {
+  for (Volume* volume : volumes().all()) {
+    TRY(volume->disk.spin_up().within(fmt::format("volume \"{}\"", volume->name)));
+  }
+  return {};
+}
+
+uint64_t Engine::dirty_bytes() const {
+  uint64_t total = 0;
+  for (const Volume* volume : volumes().all())
+    total += std::min(store_->dirty_bytes(volume->id), volume->size_bytes());
+  return total;
+}
+
+void Engine::write_back_soon(Need need) {
+  for (const auto& caretaker : caretakers_) caretaker->request_write_back(need);
+}
+
+Status Engine::lost(const Ranges& ranges) const {
+  if (ranges.empty()) return {};
+  return fail(Fault::corrupt, "dirty data is corrupt in the cache: {}; write those ranges again",
+              describe(ranges));
+}
+
+std::string Engine::describe(const Ranges& ranges) const {
+  constexpr size_t kShown = 8;
+  std::string text;
+  for (size_t i = 0; i < std::min(ranges.size(), kShown); ++i) {
+    const Volume* volume = volumes().find(volume_of(ranges[i].begin));
+    text +=
+        fmt::format("{}\"{}\" at {}+{}", i == 0 ? "" : ", ", volume != nullptr ? volume->name : "?",
+                    offset_of(ranges[i].begin), ranges[i].size());
+  }
+  return ranges.size() > kShown ? fmt::format("{} and {} more", text, ranges.size() - kShown)
+                                : text;
+}
+
+}  // namespace dormouse

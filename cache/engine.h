@@ -1,0 +1,107 @@
+#pragma once
+
+#include "cache/binding.h"
+#include "cache/dram/page_cache.h"
+#include "cache/flow/caretaker.h"
+#include "cache/flow/reader.h"
+
+namespace dormouse {
+
+// All that the engine knows of a peer.
+class Mirror {
+ public:
+  virtual ~Mirror() = default;
+  // Returns once the ring's records up to `sequence` are wherever else they must be before a
+  // write is answered.
+  virtual Status confirm(uint64_t sequence) = 0;
+};
+
+struct EngineOptions {
+  uint64_t memory_bytes = 256 * MiB;  // for pages, the ring and the log's index together
+  BindingRules binding;
+};
+
+// The cache: several volumes over one ring, one log and one store of sets. Thread-safe. Ranges lie
+// inside one volume and may have any alignment.
+class Engine {
+ public:
+  // Recovers, and makes the result durable. Starts no thread, so a fork may follow.
+  static Result<std::unique_ptr<Engine>> open(Runtime& runtime, std::unique_ptr<Device> cache,
+                                              MutableBytes ring_memory,
+                                              std::vector<VolumeSetup> volumes,
+                                              const EngineOptions& options);
+  void start();
+  // `memory_bytes`, if that covers the ring and the log's index, and the map of the sets besides.
+  static uint64_t memory_needed(const Geometry& geometry, uint64_t ring_bytes,
+                                uint64_t memory_bytes);
+  // Refuses further writes, and leaves everything durable, so that the ring is no longer needed.
+  Status close();
+  // Makes every call that waits give up. Destruction without close() is as good as a kill.
+  void abort();
+  ~Engine();
+
+  // Fault::corrupt if dirty data in the range is lost.
+  Status read(Range range, MutableBytes out);
+  // On return the change survives this process, and `mirror`, if any, has confirmed it.
+  Status write(Range range, Bytes data, Mirror* mirror);
+  Status zero(Range range, RecordKind kind, Mirror* mirror);
+  // Writes what `produce` makes, with no other write to the range in between. At most 64 KiB.
+  Status rewrite(Range range, const std::function<Status(MutableBytes)>& produce, Mirror* mirror);
+  // On return every earlier change survives a power cut. Touches no hard disk.
+  Status sync() { return committer_.sync(); }
+  bool synced() const { return committer_.synced(); }
+  // On return the volume's disk durably holds every earlier change.
+  Status write_through(Volume& volume) { return write_back_.write_through(volume); }
+  // The same for every volume, and the cache no longer counts that data as dirty.
+  Status drain();
+  // Loads a range into the cache if its disk is up.
+  Status prefetch(Range range);
+  RangeSet data_in(Range range) { return reader_.data_in(range); }
+
+  // For copying and comparing. Hold still() to keep writers away; peek() then reads without
+  // disturbing what is cached. With `dirty_only`, whatever is not dirty is read from the disk.
+  RangeLock::Guard still(Range range) { return locks_.share(range.widen(kPageBytes)); }
+  Status peek(Range range, MutableBytes out, SetStore::Want want, Need need);
+  Ranges lost_ranges() { return reader_.lost_ranges(); }
+  Status scrub() { return reader_.scrub(); }
+  // Both nodes durably hold the records up to `sequence`.
+  void settle(uint64_t sequence);
+
+  // For a disk that another node writes. forget() drops whole blocks that the disk now holds;
+  // discard() durably drops everything cached of a volume, while nothing writes to it.
+  Status forget(const std::function<Ranges()>& choose);
+  Status discard(Volume& volume);
+
+  Status sleep_disks();
+  Status wake_disks();
+  void write_back_soon(Need need);
+
+  uint64_t dirty_bytes() const;
+  Store& store() const { return *store_; }
+  Volumes& volumes() const { return store_->volumes; }
+  EvictionState eviction_state() const { return destager_.state(); }
+  // "volume "data" at 4096+512, ...", shortened if there are many.
+  std::string describe(const Ranges& ranges) const;
+
+ private:
+  Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages);
+  Status read_missed(Volume& volume, Range range, MutableBytes out);
+  Status apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
+               const std::function<Status()>& once_locked = {});
+  Status lost(const Ranges& ranges) const;
+  void stop_workers();
+
+  const std::unique_ptr<Store> store_;
+  const std::unique_ptr<PageCache> pages_;
+  RangeLock locks_;  // on whole pages
+  Activity activity_;
+  Destager destager_;
+  Folder folder_;
+  Committer committer_;
+  Filler filler_;
+  Reader reader_;
+  WriteBack write_back_;
+  std::vector<std::unique_ptr<Caretaker>> caretakers_;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,112 @@
+#include "cache/flow/caretaker.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kTick = 1s;
+constexpr Duration kQuietTime = 5s;
+constexpr Duration kStateCheckInterval = 10s;
+}  // namespace
+
+Caretaker::Caretaker(Store& store, Activity& activity, WriteBack& write_back, Spindle& spindle)
+    : store_(store),
+      activity_(activity),
+      write_back_(write_back),
+      spindle_(spindle),
+      work_lock_(store.runtime),
+      worker_(store.runtime) {}
+
+void Caretaker::start() {
+  worker_.start("dm-disk", [this] { return step(); });
+}
+
+void Caretaker::request_write_back(Need need) {
+  requested_.set(need);
+  worker_.wake();
+}
+
+std::vector<Volume*> Caretaker::volumes() const {
+  std::vector<Volume*> found = store_.volumes.all();
+  std::erase_if(found, [&](const Volume* volume) {
+    return &volume->disk.spindle() != &spindle_ || !volume->disk.online();
+  });
+  return found;
+}
+
+bool Caretaker::dirty() const {
+  const std::vector<Volume*> all = volumes();
+  return std::any_of(all.begin(), all.end(),
+                     [&](const Volume* volume) { return store_.dirty_bytes(volume->id) > 0; });
+}
+
+void Caretaker::write_back(Need need, const KeepGoing& keep_going) {
+  const Instant began = store_.runtime.now();
+  if (began < write_back_retry_at_ || !dirty()) return;
+  bool interrupted = false;
+  Status outcome;
+  for (Volume* volume : volumes()) {
+    const Status written =
+        write_back_.run(*volume, need, [&] { return !(interrupted |= !keep_going()); });
+    if (outcome.ok()) outcome = written;
+  }
+  // Frees the log, so that a crash does not make the same data dirty again.
+  if (outcome.ok()) outcome = store_.checkpoint();
+  if (outcome.ok()) {
+    write_back_backoff_.reset();
+    if (!interrupted) dirty_since_ = dirty() ? began : kNever;
+  } else if (!outcome.is(Fault::not_serving)) {
+    store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
+    write_back_retry_at_ = store_.runtime.now() + write_back_backoff_.next();
+  }
+}
+
+Status Caretaker::settle_and_sleep(bool unless_needed) {
+  const uint64_t demands = spindle_.demands();
+  write_back(Need::opportunity, [&] { return !unless_needed || spindle_.demands() == demands; });
+  // Every writer flushes before it lets go of its lock; holding them all keeps it so.
+  std::vector<IoGuard> writers;
+  for (Volume* volume : volumes()) writers.emplace_back(volume->disk.writer());
+  return spindle_.sleep(unless_needed ? demands : spindle_.demands());
+}
+
+Status Caretaker::sleep_now() {
+  if (!spindle_.controlled())
+    return fail(Fault::refused, "no power control: {}", spindle_.report().problem);
+  const IoGuard guard(work_lock_);
+  if (volumes().empty()) return fail(Fault::refused, "only the active node controls a shared disk");
+  return spindle_.asleep() ? Status() : settle_and_sleep(false);
+}
+
+Duration Caretaker::step() {
+  const IoGuard guard(work_lock_);
+  const Instant now = store_.runtime.now();
+  const Duration quiet = activity_.quiet_for();
+  if (volumes().empty()) return kTick;
+  dirty_since_ = dirty() ? std::min(dirty_since_, now) : kNever;
+
+  std::optional<Need> need = requested_.exchange({});
+  if (!need && dirty_since_ <= now - spindle_.settings().max_dirty_age) need = Need::dirty_age;
+  if (need) write_back(*need, [] { return true; });
+
+  if (spindle_.asleep()) {
+    if (now >= next_state_check_) {
+      next_state_check_ = now + kStateCheckInterval;
+      spindle_.check_still_asleep();
+    }
+    return kTick;
+  }
+  const Instant sleep_at = std::max(spindle_.sleep_at(), sleep_retry_at_);
+  if (now >= sleep_at) {
+    const Status slept = settle_and_sleep(true);
+    if (slept.is(Fault::io)) {
+      store_.runtime.warn("{}: {}", volumes().front()->disk.info().name, slept.message());
+      sleep_retry_at_ = store_.runtime.now() + sleep_backoff_.next();
+    }
+    if (slept.ok()) sleep_backoff_.reset();
+    return kTick;
+  }
+  if (quiet >= kQuietTime)
+    write_back(Need::opportunity, [this] { return activity_.quiet_for() >= kQuietTime; });
+  return std::min(kTick, sleep_at - now);
+}
+
+}  // namespace dormouse

@@ -1,0 +1,45 @@
+#pragma once
+
+#include "cache/flow/write_back.h"
+
+namespace dormouse {
+
+// Looks after one spindle: does the work that is cheap while it spins, then lets it sleep. A disk
+// that cannot sleep has its dirty data written back whenever clients are quiet. Thread-safe.
+class Caretaker {
+ public:
+  Caretaker(Store& store, Activity& activity, WriteBack& write_back, Spindle& spindle);
+  void start();
+  void stop() { worker_.stop(); }
+
+  // The operator's wish, which the policy and the budget do not hold up.
+  Status sleep_now();
+  // Writes everything back soon, waking the disk if it must.
+  void request_write_back(Need need);
+
+  Spindle& spindle() const { return spindle_; }
+
+ private:
+  Duration step();
+  std::vector<Volume*> volumes() const;
+  bool dirty() const;
+  void write_back(Need need, const KeepGoing& keep_going);
+  Status settle_and_sleep(bool unless_needed);
+
+  Store& store_;
+  Activity& activity_;
+  WriteBack& write_back_;
+  Spindle& spindle_;
+  Shared<std::optional<Need>> requested_;
+
+  IoLock work_lock_;  // over the rest
+  Instant dirty_since_ = kNever;
+  Instant next_state_check_;
+  Instant write_back_retry_at_;
+  Backoff write_back_backoff_{1s, 60s};
+  Instant sleep_retry_at_;
+  Backoff sleep_backoff_{10s, 1h};
+  Worker worker_;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,76 @@
+#include "cache/flow/committer.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kCommitDelay = 200ms;
+}
+
+Committer::Committer(Store& store, std::function<void()> on_log_filling)
+    : store_(store),
+      on_log_filling_(std::move(on_log_filling)),
+      commit_(store.runtime, store.log.position().last_sequence,
+              [this] {
+                Result<uint64_t> reached = commit_round();
+                if (!reached.ok()) store_.ring.close(reached.status());
+                return reached;
+              }),
+      worker_(store.runtime) {}
+
+void Committer::start() {
+  worker_.start("dm-commit", [this] { return step(); });
+}
+
+void Committer::stop() { worker_.stop(); }
+
+void Committer::notice() {
+  if (!timer_running_ || store_.ring.quarter_full()) worker_.wake();
+}
+
+void Committer::hurry() {
+  hurried_ = true;
+  worker_.wake();
+}
+
+Result<uint64_t> Committer::commit_round() {
+  const LogArea& area = store_.log.area();
+  const uint64_t target = store_.ring.last_sequence();
+  for (uint64_t logged = store_.log.position().last_sequence; logged < target;) {
+    const Batch batch =
+        store_.ring.batch_after(logged, area.max_frame_records(), area.max_frame_payload());
+    store_.changes.note(batch.records);
+    TRY(store_.log.append(batch, store_.changes.accounted_sequence()));
+    logged = batch.records.back().sequence;
+    if (store_.log.fullness() > Log::kFoldAbove) on_log_filling_();
+  }
+  TRY_ASSIGN(const uint64_t durable, store_.log.flush());
+  store_.ring.release_logged(durable);
+  return durable;
+}
+
+bool Committer::has_work() const {
+  const Log::Position log = store_.log.position();
+  return !synced() || !log.vouched_for ||
+         log.accounted_sequence < store_.changes.accounted_sequence();
+}
+
+Duration Committer::step() {
+  timer_running_ = false;
+  if (!has_work()) {
+    due_ = kNever;
+    return 1h;
+  }
+  timer_running_ = true;
+  const Instant now = store_.runtime.now();
+  due_ = std::min(due_, now + kCommitDelay);
+  const bool hurried = hurried_.exchange(false) || store_.ring.quarter_full();
+  const bool has_records = !synced();
+  if (now < due_ && !(hurried && has_records)) return due_ - now;
+  due_ = kNever;
+  // The empty frame lets recovery tell later damage to the last records from a torn write.
+  const Status done =
+      has_records ? sync() : store_.log.append({}, store_.changes.accounted_sequence());
+  if (store_.log.fullness() > Log::kFoldAbove) on_log_filling_();
+  return done.ok() ? 0s : 1s;
+}
+
+}  // namespace dormouse

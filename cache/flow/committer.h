@@ -1,0 +1,40 @@
+#pragma once
+
+#include "cache/base/group_commit.h"
+#include "cache/base/worker.h"
+#include "cache/flow/store.h"
+
+namespace dormouse {
+
+// Moves records from the ring to the log: at once for whoever asks, all askers sharing one write
+// and one flush, and otherwise within a fifth of a second. Thread-safe.
+class Committer {
+ public:
+  // `on_log_filling` is called whenever the log wants folding.
+  Committer(Store& store, std::function<void()> on_log_filling);
+  void start();
+  void stop();
+
+  // Returns once every record appended before the call is durable.
+  Status sync() { return commit_.reach(store_.ring.last_sequence()); }
+  bool synced() const { return commit_.reached() >= store_.ring.last_sequence(); }
+  // There is a new record, or a new accounted sequence number.
+  void notice();
+  // A writer is waiting for room.
+  void hurry();
+
+ private:
+  Result<uint64_t> commit_round();
+  Duration step();
+  bool has_work() const;
+
+  Store& store_;
+  const std::function<void()> on_log_filling_;
+  GroupCommit commit_;
+  std::atomic<bool> timer_running_ = false;
+  std::atomic<bool> hurried_ = false;
+  Instant due_ = kNever;  // the worker's own
+  Worker worker_;
+};
+
+}  // namespace dormouse

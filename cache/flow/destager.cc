@@ -1,0 +1,139 @@
+#include "cache/flow/destager.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kQuietTime = 1s;
+// Keeps the cache warm through a crash, and lets fills back into sets after an invalidation.
+constexpr Duration kCheckpointInterval = 5s;
+constexpr size_t kSetsAtATime = 4;
+constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
+constexpr int kMaxFailuresInARow = 16;
+}  // namespace
+
+Destager::Destager(Store& store, Activity& activity)
+    : store_(store),
+      activity_(activity),
+      policy_(store.geometry.set_count),
+      floor_(policy_.floor()),
+      victim_reach_(policy_.victim_reach()),
+      reclaim_lock_(store.runtime),
+      worker_(store.runtime) {}
+
+void Destager::start() {
+  worker_.start("dm-destage", [this] { return step(); });
+}
+
+void Destager::notice() {
+  if (store_.sets.usage().free_sets < 2 * floor_) worker_.wake();
+}
+
+Status Destager::write_set(Volume& volume, Range set, MutableBytes scratch, Need need) {
+  const SetStore::Found found = store_.sets.begin_write_back(set, scratch);
+  store_.suspect(found.corrupt);
+  for (const Range run : found.dirty) {
+    const Status written = volume.disk.write(run, set.slice(scratch, run), need);
+    if (written.ok()) continue;
+    store_.sets.finish_write_back(set, false);
+    return written;
+  }
+  return {};
+}
+
+Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need,
+                            const KeepGoing& keep_going) {
+  std::sort(sets.begin(), sets.end());
+  const Buffer scratch(store_.geometry.set_bytes);
+  const size_t sets_between_flushes = std::max(kBytesBetweenFlushes / scratch.size(), kSetsAtATime);
+  Status first_failure;
+  int failures_in_a_row = 0;
+  bool going = true;
+  for (size_t next = 0; going && next < sets.size();) {
+    // One hold covers reading a set, writing it and marking it, so no other writer comes between.
+    const IoGuard writer(volume.disk.writer());
+    const uint64_t ticket = volume.disk.ticket();
+    std::vector<Range> written;
+    while (going && next < sets.size() && written.size() < sets_between_flushes) {
+      const Range set = store_.sets.set_of(sets[next++]);
+      const Status outcome = write_set(volume, set, scratch.span(), need);
+      if (outcome.ok()) {
+        written.push_back(set);
+        failures_in_a_row = 0;
+      } else {
+        if (first_failure.ok()) first_failure = outcome;
+        store_.sets.touch(set.begin);  // so that a bad spot does not stay first in line
+        ++failures_in_a_row;
+      }
+      going = failures_in_a_row < kMaxFailuresInARow && !store_.stopping &&
+              (next % kSetsAtATime != 0 || keep_going());
+    }
+    if (written.empty()) break;
+    const Status committed = store_.commit_disk(volume, ticket);
+    for (const Range set : written) store_.sets.finish_write_back(set, committed.ok());
+    TRY(committed);
+  }
+  return store_.stopping ? stopped() : first_failure;
+}
+
+Status Destager::reclaim() {
+  const IoGuard guard(reclaim_lock_);
+  const uint64_t free_sets = store_.sets.usage().free_sets;
+  if (free_sets >= floor_) return {};
+  // With nothing free, any clean set is better than going to the disk.
+  const uint64_t reach = free_sets == 0 ? UINT64_MAX : victim_reach_;
+  return store_.sets.evict(2 * floor_ - free_sets, reach) > 0 ? store_.checkpoint() : Status();
+}
+
+EvictionState Destager::decide() {
+  const SetStore::Usage usage = store_.sets.usage();
+  return state_ =
+             policy_.decide(usage.free_sets, usage.dirty_sets, activity_.quiet_for() >= kQuietTime);
+}
+
+Status Destager::make_victims() {
+  uint64_t online = 0;
+  for (const Volume* volume : store_.volumes.all())
+    online |= static_cast<uint64_t>(volume->disk.online()) << volume->id;
+  std::map<VolumeId, std::vector<Address>> victims;
+  for (const Address set : store_.sets.coldest_dirty_sets(floor_, online))
+    victims[volume_of(set)].push_back(set);
+
+  Status first_failure;
+  for (auto& [id, sets] : victims) {
+    const Status outcome = write_back(*store_.volumes.find(id), std::move(sets), Need::space,
+                                      [this] { return decide() == EvictionState::writing_back; });
+    if (first_failure.ok()) first_failure = outcome;
+  }
+  return first_failure;
+}
+
+Duration Destager::step() {
+  const Instant now = store_.runtime.now();
+  if (!store_.device->health().ok()) return 1h;
+  if (now >= next_checkpoint_ && store_.sets.usage().map_changed) {
+    next_checkpoint_ = now + kCheckpointInterval;
+    if (!store_.checkpoint().ok()) return 1h;
+  }
+  if (!reclaim().ok()) return 1h;
+  switch (decide()) {
+    case EvictionState::normal:
+      return kCheckpointInterval;
+    case EvictionState::waiting:
+      return kQuietTime / 4;
+    case EvictionState::writing_back:
+      break;
+  }
+  if (now < retry_at_) return retry_at_ - now;
+
+  const uint64_t cleaned_before = store_.sets.usage().blocks_cleaned;
+  const Status outcome = make_victims();
+  if (!outcome.ok() && !store_.stopping)
+    store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
+  if (store_.sets.usage().blocks_cleaned != cleaned_before) {
+    backoff_.reset();
+  } else {
+    retry_at_ = store_.runtime.now() + backoff_.next();
+  }
+  return 0s;
+}
+
+}  // namespace dormouse

@@ -1,0 +1,240 @@
+#include "cache/flow/fold_pass.h"
+
+namespace dormouse {
+namespace {
+// Carried records may fill this much of the log, and one pass may add this much, which fits in
+// the part that clients cannot use.
+constexpr double kMaxCarriedShare = 0.25;
+constexpr double kMaxCarriedPerPass = 0.15;
+// A set is worth taking once this part of it can be filled.
+constexpr uint64_t kDenseDivisor = 8;
+constexpr uint64_t kOnlyIfMapped = UINT64_MAX;
+
+double carry_cost(const Log& log, uint64_t payload_bytes) {
+  return log.share_of(payload_bytes + 2 * sizeof(Record), 1 + payload_bytes / kMaxPayloadBytes);
+}
+}  // namespace
+
+FoldPass::FoldPass(Store& store, Destager& destager, Plan plan)
+    : store_(store),
+      destager_(destager),
+      plan_(std::move(plan)),
+      head_(store.log.position().head),
+      carry_before_(plan_.emptying ? head_ : plan_.before),
+      image_(store.geometry.set_bytes) {}
+
+void FoldPass::choose_jobs() {
+  const uint64_t set_bytes = store_.geometry.set_bytes;
+  double still_carried = 0;
+  store_.log.with_index([&](const auto& index) {
+    RangeSet sets;
+    index.for_each(plan_.range, [&](Range range, const LogEntry& entry) {
+      const bool chosen = plan_.emptying ? (entry.position < plan_.before || entry.carried) &&
+                                               entry.kind != RecordKind::lost
+                                         : entry.position < plan_.before;
+      if (!chosen) {
+        if (entry.carried)
+          still_carried +=
+              carry_cost(store_.log, entry.kind == RecordKind::data ? range.size() : 0);
+        return;
+      }
+      const Range bulk = reads_as_zero(entry.kind) ? range.narrow(set_bytes) : Range();
+      if (bulk.empty()) return sets.add(range.widen(set_bytes));
+      jobs_.push_back({bulk, {{bulk, entry}}});
+      sets.add({round_down(range.begin, set_bytes), bulk.begin});
+      sets.add({bulk.end, round_up(range.end, set_bytes)});
+    });
+    for (const Range run : sets.within()) {
+      for (const Range set : Pieces(run, set_bytes)) {
+        Job& job = jobs_.emplace_back(Job{set, {}});
+        index.for_each(set, [&](Range range, const LogEntry& entry) {
+          job.extents.push_back({range, entry});
+        });
+      }
+    }
+  });
+  std::sort(jobs_.begin(), jobs_.end(),
+            [](const Job& a, const Job& b) { return a.range.begin < b.range.begin; });
+  const double free_share = 1.0 - store_.log.fullness();
+  carry_budget_ =
+      std::min({kMaxCarriedPerPass, kMaxCarriedShare - still_carried, free_share * 0.75});
+}
+
+Result<FoldPass::Outcome> FoldPass::run() {
+  choose_jobs();
+  outcome_.found_nothing = jobs_.empty();
+  // Nothing may reach a set or a disk before the log holds it durably.
+  TRY(store_.log.flush());
+  for (const Job& job : jobs_) {
+    if (const Status health = store_.stopping ? stopped() : store_.device->health(); !health.ok()) {
+      note(health);
+      break;
+    }
+    const LogExtent& first = job.extents.front();
+    note(reads_as_zero(first.value.kind) && first.range == job.range ? fold_zeroes(first)
+                                                                     : fold_set(job));
+    if (!plan_.keep_going()) break;
+  }
+  note(write_carried());
+  if (spill_) note(spill_->finish());
+  destager_.notice();
+  TRY(first_failure_);
+  return std::move(outcome_);
+}
+
+void FoldPass::note(const Status& outcome) {
+  if (first_failure_.ok()) first_failure_ = outcome;
+}
+
+Status FoldPass::fold_zeroes(const LogExtent& extent) {
+  Volume& volume = store_.volumes.at(extent.range.begin);
+  if (!plan_.emptying && volume.emptying == 0 && carry_budget_ > 0) {
+    return carry(extent.value.kind, extent.range, {});
+  }
+  const uint64_t step = volume.disk.info().zeroes_quickly ? 64 * GiB : 64 * MiB;
+  for (const Range piece : Pieces(extent.range, step)) {
+    const Status zeroed = spill_to(volume).zero(piece, extent.value.kind);
+    note(zeroed);
+    // Zeroing a real disk can take hours, and the log cannot wait for that.
+    const Range rest{zeroed.ok() ? piece.end : piece.begin, extent.range.end};
+    if (!plan_.emptying && !rest.empty()) return carry(extent.value.kind, rest, {});
+    if (!zeroed.ok() || store_.stopping || !plan_.keep_going()) break;
+  }
+  return {};
+}
+
+FoldPass::Contents FoldPass::read_extents(const Job& job) {
+  Contents contents;
+  for (const LogExtent& extent : job.extents) {
+    const bool good = store_.log.read(extent, job.range.slice(image_.span(), extent.range)).ok();
+    (good ? contents.known : contents.lost).add(extent.range);
+  }
+  return contents;
+}
+
+Status FoldPass::fold_set(const Job& job) {
+  const Range set = job.range;
+  const Geometry& geometry = store_.geometry;
+  Volume& volume = store_.volumes.at(set.begin);
+  const bool may_store = volume.mode != WriteMode::write_around || !volume.disk.online();
+  Contents contents = read_extents(job);
+  RangeSet& known = contents.known;
+
+  const bool dense = known.bytes() >= geometry.set_bytes / kDenseDivisor;
+  const uint64_t spare_if_sparse = plan_.emptying ? geometry.set_count / 4 : kOnlyIfMapped;
+  if (may_store) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
+  // A set is still better than waking the disk.
+  if (may_store && !plan_.emptying && !may_carry(volume, known))
+    TRY(store_whole_blocks(set, known, 0));
+
+  RangeSet completed = complete_blocks(set, contents);
+  if (!contents.lost.empty()) {
+    store_.suspect(contents.lost.within());
+    for (const Range range : contents.lost.within()) TRY(carry(RecordKind::lost, range, {}));
+    TRY(write_carried());  // before a spill can drop the corrupt block that vouches for the loss
+  }
+  // Dense data that found no set would only come round again.
+  const bool no_room = dense && reclaim_failed_;
+  const RangeSet& carriable = plan_.emptying || no_room ? completed : known;
+  if (may_store && may_carry(volume, carriable)) {
+    for (const Range range : carriable.within()) {
+      TRY(carry(RecordKind::data, range, set.slice(image_.span(), range)));
+      known.remove(range);
+    }
+  }
+  return spill(set, known);
+}
+
+Status FoldPass::store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets) {
+  for (const Range run : known.within()) {
+    const Range blocks = run.narrow(store_.geometry.block_bytes);
+    if (blocks.empty()) continue;
+    bool claimed = store_.sets.claim(set.begin, spare_sets);
+    if (!claimed && spare_sets == 0 && !reclaim_failed_) {
+      TRY(destager_.reclaim());
+      claimed = store_.sets.claim(set.begin, 0);
+      reclaim_failed_ = !claimed;
+    }
+    if (!claimed) return {};
+    TRY_ASSIGN(const bool stored, store_.sets.store(blocks, set.slice(image_.span(), blocks)));
+    if (!stored) return {};
+    store_.log.forget(blocks, head_);
+    known.remove(blocks);
+    if (outcome_.stored_sets.empty() || outcome_.stored_sets.back() != set.begin) {
+      outcome_.stored_sets.push_back(set.begin);
+      destager_.notice();
+    }
+  }
+  return {};
+}
+
+// Fills in, from the sets, the rest of each block that is known in part. Returns the blocks that
+// this made whole.
+RangeSet FoldPass::complete_blocks(Range set, Contents& contents) {
+  const uint64_t block_bytes = store_.geometry.block_bytes;
+  RangeSet covered = contents.known;
+  covered.add(contents.lost.within());
+  RangeSet completed;
+  Buffer base;
+  for (const Range run : contents.known.within()) {
+    for (const Address edge : {run.begin, run.end - 1}) {
+      const Range block = Range::sized(round_down(edge, block_bytes), block_bytes);
+      const Ranges gaps = covered.gaps(block);
+      if (gaps.empty()) continue;
+      covered.add(block);
+      if (base.size() == 0) base = Buffer(block_bytes);
+      const SetStore::Found found = store_.sets.read(block, base.span(), SetStore::Want::all);
+      if (!found.corrupt.empty()) contents.lost.add(gaps);
+      if (found.clean.empty() && found.dirty.empty()) continue;
+      for (const Range gap : gaps)
+        copy_bytes(set.slice(image_.span(), gap), block.slice(base.span(), gap));
+      contents.known.add(gaps);
+      if (contents.known.gaps(block).empty()) completed.add(block);
+    }
+  }
+  return completed;
+}
+
+bool FoldPass::may_carry(const Volume& volume, const RangeSet& ranges) const {
+  if (!plan_.may_carry || (!plan_.emptying && volume.emptying > 0)) return false;
+  double cost = 0;
+  for (const Range range : ranges.within()) cost += carry_cost(store_.log, range.size());
+  return cost <= carry_budget_;
+}
+
+Status FoldPass::carry(RecordKind kind, Range range, Bytes data) {
+  for (const Range piece :
+       Pieces(range, kind == RecordKind::data ? kMaxPayloadBytes : 2 * kMaxVolumeBytes)) {
+    carried_.push_back({.address = piece.begin, .length = piece.size(), .kind = kind});
+  }
+  carried_payload_.insert(carried_payload_.end(), data.begin(), data.end());
+  carry_budget_ -= carry_cost(store_.log, data.size());
+  return carried_payload_.size() >= 4 * MiB ? write_carried() : Status();
+}
+
+Status FoldPass::write_carried() {
+  if (carried_.empty()) return {};
+  const std::vector<std::byte> payload = std::exchange(carried_payload_, {});
+  return store_.log.carry({std::exchange(carried_, {}), payload}, carry_before_);
+}
+
+Spill& FoldPass::spill_to(Volume& volume) {
+  if (spill_ && &spill_->volume() == &volume) return *spill_;
+  if (spill_) note(spill_->finish());
+  return spill_.emplace(store_, volume, head_, plan_.need);
+}
+
+Status FoldPass::spill(Range set, const RangeSet& ranges) {
+  Volume& volume = store_.volumes.at(set.begin);
+  for (const Range range : ranges.within()) {
+    const Bytes data = set.slice(image_.span(), range);
+    const Status written = spill_to(volume).write(range, data);
+    if (written.ok()) continue;
+    note(written);
+    // Keeps the tail moving, for the other volumes' sake, for as long as the log has room.
+    if (!plan_.emptying) TRY(carry(RecordKind::data, range, data));
+  }
+  return {};
+}
+
+}  // namespace dormouse

@@ -1,0 +1,78 @@
+#pragma once
+
+#include "cache/flow/destager.h"
+#include "cache/flow/spill.h"
+
+namespace dormouse {
+
+// One sweep, in address order, that takes chosen entries out of the log, each with everything else
+// that the log has for the same set. There are three ways out:
+//  - stored: whole blocks go into a set;
+//  - carried: written again at the log's head, which is how sparse and part-block writes wait
+//    without a set or a spinning disk;
+//  - spilled: written straight to the HDD.
+// A part of a block that the sets hold is never patched in place, since a torn write would ruin
+// the rest. It is made whole from the set and carried, so that a later pass can store it.
+//
+// One pass runs at a time.
+class FoldPass {
+ public:
+  struct Plan {
+    Range range = Range::everything();
+    uint64_t before = 0;  // chooses the entries before this position
+    // Emptying a volume for a disk that is up, rather than making room in the log. It also chooses
+    // every carried entry, and carries only to make blocks whole, if `may_carry`.
+    bool emptying = false;
+    bool may_carry = true;
+    Need need = Need::space;
+    KeepGoing keep_going;
+  };
+  struct Outcome {
+    bool found_nothing = false;
+    std::vector<Address> stored_sets;
+  };
+
+  FoldPass(Store& store, Destager& destager, Plan plan);
+  // Goes on past a disk that fails, and reports the first failure.
+  Result<Outcome> run();
+
+ private:
+  struct Job {
+    Range range;  // a set, or whole sets of zeroes
+    std::vector<LogExtent> extents;
+  };
+  // What is known of the set in image_.
+  struct Contents {
+    RangeSet known;
+    RangeSet lost;
+  };
+  void choose_jobs();
+  Status fold_zeroes(const LogExtent& extent);
+  Status fold_set(const Job& job);
+  Contents read_extents(const Job& job);
+  Status store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets);
+  RangeSet complete_blocks(Range set, Contents& contents);
+  bool may_carry(const Volume& volume, const RangeSet& ranges) const;
+  Status carry(RecordKind kind, Range range, Bytes data);
+  Status write_carried();
+  Status spill(Range set, const RangeSet& ranges);
+  Spill& spill_to(Volume& volume);
+  void note(const Status& outcome);
+
+  Store& store_;
+  Destager& destager_;
+  const Plan plan_;
+  const uint64_t head_;          // entries before this are in the jobs, or in other sets
+  const uint64_t carry_before_;  // later entries need no carrying
+  std::vector<Job> jobs_;
+  Buffer image_;
+  double carry_budget_ = 0;  // as a share of the log
+  std::vector<Record> carried_;
+  std::vector<std::byte> carried_payload_;
+  std::optional<Spill> spill_;
+  bool reclaim_failed_ = false;
+  Status first_failure_;
+  Outcome outcome_;
+};
+
+}  // namespace dormouse

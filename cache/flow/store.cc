@@ -1,0 +1,135 @@
+#include "cache/flow/store.h"
+
+#include "cache/ssd/log_scan.h"
+
+namespace dormouse {
+namespace {
+
+// The root may account for records that a power cut then took; their numbers will be used again.
+uint64_t accounted_sequence(const Root& root, const Log::Position& log) {
+  return std::min(std::max(root.accounted_sequence, log.accounted_sequence), log.last_sequence);
+}
+
+}  // namespace
+
+Store::Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Root& root,
+             const std::vector<FrameLabel>& frames, MutableBytes ring_memory)
+    : runtime(host),
+      device(std::move(cache_device)),
+      geometry(root.geometry),
+      ring(host, ring_memory),
+      log(host, LogArea(*device, geometry), root.cache_id, root.log, frames),
+      sets(host, *device, geometry, root.cache_id),
+      changes(root.changed, accounted_sequence(root, log.position())),
+      checkpoint_lock_(host) {
+  root_.set(root);
+  for (const FrameLabel& frame : frames) changes.note(frame.records);
+  ring_recovered_ =
+      ring.recover(root.stopped_cleanly ? 0 : root.ring_id, log.position().last_sequence);
+  memory_lost_ = !root.stopped_cleanly && !ring_recovered_;
+  log.with_index([&](const auto& index) {
+    index.for_each(Range::everything(), [&](Range part, const LogEntry& entry) {
+      if (entry.kind == RecordKind::lost) suspect({part});
+    });
+  });
+}
+
+Result<std::unique_ptr<Store>> Store::load(Runtime& runtime, std::unique_ptr<Device> device,
+                                           MutableBytes ring_memory) {
+  auto cache_device = std::make_unique<CacheDevice>(runtime, std::move(device));
+  const DeviceInfo info = cache_device->info();
+  std::vector<Repair> repairs;
+  TRY_ASSIGN(const Root root, read_root(*cache_device, repairs));
+  if (info.sector_bytes > std::min(root.geometry.block_bytes, kPageBytes)) {
+    return fail(Fault::invalid, "{} has {}-byte sectors, too large for this cache's blocks",
+                info.name, info.sector_bytes);
+  }
+  auto frames = scan_log(LogArea(*cache_device, root.geometry), root.cache_id, root.log);
+  TRY(frames.status().within(info.name));
+  std::unique_ptr<Store> store(
+      new Store(runtime, std::move(cache_device), root, *frames, ring_memory));
+  TRY(store->sets.load(root.map_written, repairs).within(info.name));
+  store->repairs_ = std::move(repairs);
+  return store;
+}
+
+Status Store::activate(bool distrusted) {
+  TRY(apply_repairs(*device, std::exchange(repairs_, {})));
+  if (!root().map_written) TRY(sets.map().write_empty());
+  const uint64_t ring_id = ring_recovered_ ? root().ring_id : runtime.random();
+  if (!ring_recovered_) ring.reset(ring_id, log.position().last_sequence);
+  return checkpoint([&](Root& root) {
+    root.map_written = true;
+    root.stopped_cleanly = false;
+    root.ring_id = ring_id;
+    root.memory_losses += memory_lost_ || distrusted ? 1 : 0;
+  });
+}
+
+Status Store::checkpoint(const std::function<void(Root&)>& edit) {
+  const IoGuard guard(checkpoint_lock_);
+  Root next = root();
+  // The tail is chosen first, so the map taken after it has all that the log lets go of.
+  next.log = log.next_marks();
+  const SetStore::Checkpoint map = sets.begin_checkpoint();
+  ChangeTracker::Snapshot tracked = changes.snapshot(next.log.tail_sequence);
+  next.changed = std::move(tracked.changed);
+  next.accounted_sequence = tracked.accounted_sequence;
+  next.volumes.clear();
+  for (const Volume* volume : volumes.all()) next.volumes.push_back(volume->record());
+  if (edit) edit(next);
+  const Buffer encoded = encode_root(next);
+
+  TRY(device->flush());
+  if (!map.update.runs.empty()) {
+    TRY(sets.map().write(map.update, 0));
+    TRY(device->flush());
+    TRY(sets.map().write(map.update, 1));
+  }
+  TRY(write_root(*device, 0, encoded));
+  TRY(write_root(*device, 1, encoded));
+
+  log.advance(next.log);
+  sets.finish_checkpoint(map);
+  next.changed.clear();  // the tracker has them
+  root_.set(std::move(next));
+  return {};
+}
+
+Status Store::commit_disk(Volume& volume, uint64_t ticket) {
+  TRY_ASSIGN(const bool fingerprint_changed, volume.disk.commit(ticket));
+  // Recovery skips the samples that are dirty, so a new one must be stored before it turns clean.
+  return fingerprint_changed ? checkpoint() : Status();
+}
+
+RangeSet Store::dirty(Range range) {
+  RangeSet found;
+  ring.overlay({range}, [&](Range part, RecordKind, Bytes) { found.add(part); });
+  log.with_index([&](const auto& index) {
+    index.for_each(range, [&](Range part, const LogEntry&) { found.add(part); });
+  });
+  found.add(sets.blocks(range, SetStore::Want::dirty_only));
+  return found;
+}
+
+uint64_t Store::dirty_bytes(VolumeId volume) const {
+  const uint64_t in_ring = ring.bytes(volume);
+  const uint64_t in_log = log.with_index([&](const auto& index) { return index.bytes(volume); });
+  return in_ring + in_log + sets.dirty_bytes(volume);
+}
+
+void Store::suspect(const Ranges& ranges) {
+  constexpr size_t kMaxSuspectRuns = 4096;
+  const Lock lock(mutex_);
+  suspects_.add(ranges);
+  // Those dropped are found again when they are next read or written back.
+  while (suspects_.run_count() > kMaxSuspectRuns)
+    suspects_.remove(suspects_.within(Range::everything(), 1)[0]);
+}
+
+Ranges Store::take_suspects() {
+  const Lock lock(mutex_);
+  return std::exchange(suspects_, {}).within();
+}
+
+}  // namespace dormouse

@@ -1,0 +1,69 @@
+#pragma once
+
+#include "cache/flow/volume.h"
+#include "cache/ring/write_ring.h"
+#include "cache/ssd/cache_device.h"
+#include "cache/ssd/change_tracker.h"
+#include "cache/ssd/log.h"
+#include "cache/ssd/set_store.h"
+
+namespace dormouse {
+
+// The tiers that hold data, newest first: ring, log, sets, disks; and the checkpoint that makes
+// their state durable together. Data moves down only, and enters the lower tier before it leaves
+// the upper, so whoever looks from the top down cannot miss it. Starts no thread. Thread-safe once
+// loaded.
+class Store {
+ public:
+  // Recovers the state without writing anything. `ring_memory` must outlive the store.
+  static Result<std::unique_ptr<Store>> load(Runtime& runtime, std::unique_ptr<Device> device,
+                                             MutableBytes ring_memory);
+  // Makes the recovered state durable and ready for writes, with `volumes` as the disks on record.
+  // `distrusted` counts as a loss of memory: this node may lack what it once had.
+  Status activate(bool distrusted);
+
+  // Stores the set map and the root, after `edit`, and frees the log and the evicted sets that the
+  // old state needed. Everything in the log is durable on return. Never waits for a hard disk.
+  Status checkpoint(const std::function<void(Root&)>& edit = {});
+  Root root() const { return root_.get(); }
+  // Flushes a disk whose writer lock the caller holds. Afterwards its writes may count as clean.
+  Status commit_disk(Volume& volume, uint64_t ticket);
+
+  // What the ring, the log or a dirty block holds of `range`.
+  RangeSet dirty(Range range);
+  // Quick, but counts a byte twice if two tiers hold it.
+  uint64_t dirty_bytes(VolumeId volume) const;
+  // The ring was needed and is gone: writes that were never flushed may be too.
+  bool memory_lost() const { return memory_lost_; }
+
+  // Dirty ranges that failed a checksum, to be looked at again.
+  void suspect(const Ranges& ranges);
+  Ranges take_suspects();
+
+  Runtime& runtime;
+  const std::unique_ptr<CacheDevice> device;
+  const Geometry geometry;
+  WriteRing ring;
+  Log log;
+  SetStore sets;
+  ChangeTracker changes;
+  Volumes volumes;
+  std::atomic<bool> stopping = false;  // long work gives up
+
+ private:
+  Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Root& root,
+        const std::vector<FrameLabel>& frames, MutableBytes ring_memory);
+
+  std::vector<Repair> repairs_;
+  bool ring_recovered_ = false;
+  bool memory_lost_ = false;
+  IoLock checkpoint_lock_;
+  Shared<Root> root_;
+  Mutex mutex_;
+  RangeSet suspects_ GUARDED_BY(mutex_);
+};
+
+// The error for work that gave up because the node is stopping.
+inline Status stopped() { return fail(Fault::not_serving, "the node is stopping"); }
+
+}  // namespace dormouse

@@ -1,0 +1,138 @@
+#include "cache/hdd/disk.h"
+
+#include "cache/hdd/fingerprint.h"
+
+namespace dormouse {
+
+Disk::Disk(Runtime& runtime, std::unique_ptr<Device> device, std::shared_ptr<Spindle> spindle)
+    : runtime_(runtime),
+      device_(std::move(device)),
+      spindle_(std::move(spindle)),
+      writer_(runtime),
+      sample_places_(fingerprint_places(info().size_bytes)) {}
+
+Range Disk::on_device(Range range) const {
+  return Range::sized(offset_of(range.begin), range.size()).clip({0, info().size_bytes});
+}
+
+template <class Request>
+Status Disk::request(Need need, Request run, bool may_repeat) {
+  const auto offline = [&] {
+    return fail(Fault::not_serving, "{} is the other node's to use", info().name);
+  };
+  if (!online()) return offline();
+  const Spindle::Use use(*spindle_, need);
+  if (!online()) return offline();  // waking takes time
+  ++traffic_.requests;
+  Status outcome = run();
+  // Never a flush: a second one can succeed although the first lost writes.
+  if (!outcome.ok() && may_repeat && spindle_->restart_if_stopped(need)) outcome = run();
+  if (!outcome.ok()) ++traffic_.errors;
+  return outcome;
+}
+
+Status Disk::read(Range range, MutableBytes out, Need need) {
+  const Range offsets = on_device(range);
+  fill_zero(out.subspan(offsets.size()));
+  if (offsets.empty()) return {};
+  traffic_.bytes_read += offsets.size();
+  return request(need, [&] { return device_->read(offsets.begin, out.first(offsets.size())); });
+}
+
+Status Disk::spin_up() {
+  const Range middle =
+      on_device(Range::sized(round_down(info().size_bytes / 2, kPageBytes), kPageBytes));
+  const Buffer scratch(middle.size());
+  return read(middle, scratch.span(), Need::operator_request);
+}
+
+Status Disk::glance(Range range, MutableBytes out) {
+  const Range offsets = on_device(range);
+  fill_zero(out);
+  return device_->read(offsets.begin, out.first(offsets.size()));
+}
+
+Ranges Disk::allocated(Range range) {
+  if (!online() || spindle_->asleep()) return {range};
+  Ranges found;
+  for (const Range run : device_->allocated(on_device(range))) {
+    found.push_back(Range::sized(address_of(volume_of(range.begin), run.begin), run.size()));
+  }
+  return found;
+}
+
+Status Disk::note_write(Range offsets, const Status& outcome) {
+  if (outcome.is(Fault::not_serving)) return outcome;
+  unflushed_ = true;
+  for (size_t i = 0; i < sample_places_.size(); ++i) {
+    if (sample_places_[i].overlaps(offsets)) stale_samples_ |= 1U << i;
+  }
+  if (!outcome.ok()) {
+    last_failure_.set(outcome);
+    ++failures_in_a_row_;
+  }
+  return outcome;
+}
+
+Status Disk::write(Range range, Bytes data, Need need) {
+  const Range offsets = on_device(range);
+  if (offsets.empty()) return {};
+  traffic_.bytes_written += offsets.size();
+  return note_write(offsets, request(need, [&] {
+                      return device_->write(offsets.begin, data.first(offsets.size()));
+                    }));
+}
+
+Status Disk::zero(Range range, bool may_deallocate, Need need) {
+  const Range offsets = on_device(range);
+  if (offsets.empty()) return {};
+  return note_write(offsets, request(need, [&] {
+                      return device_->zero(offsets.begin, offsets.size(), may_deallocate);
+                    }));
+}
+
+Result<bool> Disk::commit(uint64_t ticket) {
+  if (unflushed_) {
+    const Status flushed =
+        note_write({}, request(
+                           Need::opportunity, [&] { return device_->flush(); }, false));
+    if (!flushed.ok()) ++failed_flushes_;
+    TRY(flushed);
+    unflushed_ = false;
+  }
+  if (ticket != failed_flushes_)
+    return last_failure_.get().ok() ? fail(Fault::io, "a flush failed") : last_failure_.get();
+  failures_in_a_row_ = 0;
+
+  std::vector<uint32_t> samples = samples_.get();
+  for (size_t i = 0; i < samples.size(); ++i) {
+    if ((stale_samples_ >> i & 1U) == 0) continue;
+    TRY_ASSIGN(samples[i], read_sample(sample_places_.at(i), Need::opportunity));
+  }
+  stale_samples_ = 0;
+  return samples_.exchange(samples) != samples;
+}
+
+// Zero stands for a place that could not be read: one bad sector must not take a volume down.
+Result<uint32_t> Disk::read_sample(Range offsets, Need need) {
+  const Buffer bytes(offsets.size());
+  const Status outcome = read(offsets, bytes.span(), need);
+  if (outcome.is(Fault::not_serving)) return outcome;
+  return outcome.ok() ? checksum(bytes.span(), offsets.begin) : 0U;
+}
+
+Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
+  std::vector<uint32_t> samples;
+  for (const Range place : fingerprint_places(size_bytes)) {
+    TRY_ASSIGN(const uint32_t sample, read_sample(place, Need::start));
+    samples.push_back(sample);
+  }
+  return samples;
+}
+
+Status Disk::health() const {
+  constexpr uint64_t kFailuresThatCount = 3;
+  return failures_in_a_row_ >= kFailuresThatCount ? last_failure_.get() : Status();
+}
+
+}  // namespace dormouse

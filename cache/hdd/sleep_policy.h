@@ -1,0 +1,53 @@
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "cache/base/runtime.h"
+
+namespace dormouse {
+
+// What a disk draws. The defaults are a 3.5-inch drive's.
+struct PowerModel {
+  double spinning_watts = 5.0;
+  double standby_watts = 0.7;
+  double spin_up_watts = 11.4;
+  Duration spin_up_time = 3200ms;
+  double spin_down_watts = 5.0;
+  Duration spin_down_time = 0s;
+
+  // The shortest gap in which stopping and starting again costs no more than spinning on.
+  Duration break_even() const;
+};
+
+struct SleepSettings {
+  enum class Kind { adaptive, fixed, never };
+  Kind kind = Kind::adaptive;
+  Duration idle = 10s;                 // for `fixed`
+  uint64_t max_spin_ups_per_day = 24;  // 0 for no limit
+  Duration max_dirty_age = 24h;
+  PowerModel model;
+};
+
+// Decides when an idle disk should stop. Does no I/O and reads no clock. Not thread-safe.
+class SleepPolicy {
+ public:
+  SleepPolicy(const SleepSettings& settings, Instant now);
+
+  // The disk was needed, as opposed to used because it was up.
+  void note_demand(Instant begin, Instant end);
+  void note_spin_up(Instant now);
+  // When to stop the disk unless it is needed first.
+  Instant sleep_at() const;
+
+ private:
+  Duration learnt_timeout() const;
+  Instant budget_allows_at() const;
+
+  const SleepSettings settings_;
+  Instant last_demand_;
+  std::deque<Duration> gaps_;     // the latest between demands, oldest first
+  std::deque<Instant> spin_ups_;  // within a day of the latest
+};
+
+}  // namespace dormouse

@@ -1,0 +1,176 @@
+#include "cache/hdd/spindle.h"
+
+#include <array>
+
+namespace dormouse {
+namespace {
+constexpr size_t kRememberedWakes = 100;
+}
+
+const char* name_of(PowerState state) {
+  constexpr std::array kNames{"awake", "asleep", "waking", "unknown"};
+  return kNames.at(static_cast<size_t>(state));
+}
+
+const char* name_of(Need need) {
+  constexpr std::array kNames{"read miss",          "lack of space", "dirty age", "lost redundancy",
+                              "operator",           "write-through", "resync",    "start",
+                              "woken from outside", "write-back"};
+  return kNames.at(static_cast<size_t>(need));
+}
+
+Spindle::Spindle(Runtime& runtime, std::unique_ptr<PowerDriver> driver,
+                 const SleepSettings& settings, std::string why_none)
+    : runtime_(runtime),
+      driver_(std::move(driver)),
+      settings_(settings),
+      created_(runtime.now()),
+      transition_(runtime),
+      policy_(settings, created_),
+      state_(PowerState::unknown),
+      problem_(std::move(why_none)) {}
+
+Spindle::Use::Use(Spindle& spindle, Need need)
+    : spindle_(spindle), need_(need), began_(spindle.runtime_.now()) {
+  {
+    const Lock lock(spindle_.mutex_);
+    ++spindle_.users_;
+    if (need != Need::opportunity) ++spindle_.demands_;
+    if (!spindle_.controlled() || (spindle_.state_ == PowerState::awake && !spindle_.stopping_))
+      return;
+  }
+  spindle_.wake(need);
+}
+
+Spindle::Use::~Use() {
+  const Instant now = spindle_.runtime_.now();
+  const Lock lock(spindle_.mutex_);
+  --spindle_.users_;
+  if (need_ != Need::opportunity) spindle_.policy_.note_demand(began_, now);
+}
+
+void Spindle::note_woken(Need need) {
+  const Instant now = runtime_.now();
+  asleep_total_ += now - fell_asleep_;
+  ++spin_ups_;
+  policy_.note_spin_up(now);
+  wakes_.push_back({now, need, now - fell_asleep_});
+  if (wakes_.size() > kRememberedWakes) wakes_.pop_front();
+}
+
+void Spindle::wake(Need need) {
+  const IoGuard transition(transition_);
+  bool was_asleep = false;
+  {
+    const Lock lock(mutex_);
+    if (state_ == PowerState::awake) return;
+    was_asleep = state_ == PowerState::asleep;
+    if (was_asleep) note_woken(need);
+    state_ = PowerState::waking;
+  }
+  // At the start the state is unknown: an earlier run may have left the disk stopped.
+  const Status woken = driver_->wake();
+  if (!woken.ok()) runtime_.warn("cannot wake a disk: {}", woken.message());
+  // The request goes ahead either way: most disks start by themselves, and the others fail it.
+  const Lock lock(mutex_);
+  state_ = woken.ok() ? PowerState::awake : PowerState::unknown;
+  if (!woken.ok()) problem_ = "wake failed: " + woken.message();
+}
+
+Status Spindle::confirm(const Status& command, PowerState expected) {
+  TRY(command);
+  TRY_ASSIGN(const PowerState found, driver_->state());
+  if (found == expected || found == PowerState::unknown) return {};
+  return fail(Fault::refused, "the drive accepted the command but is still {}", name_of(found));
+}
+
+Status Spindle::sleep(uint64_t demands_seen) {
+  CHECK(controlled());
+  const IoGuard transition(transition_);
+  {
+    const Lock lock(mutex_);
+    if (state_ == PowerState::asleep) return {};
+    if (users_ > 0 || demands_ != demands_seen) return fail(Fault::refused, "the disk is in use");
+    stopping_ = true;
+  }
+  const Status stopped = confirm(driver_->standby(), PowerState::asleep);
+  const Lock lock(mutex_);
+  stopping_ = false;
+  if (stopped.ok()) {
+    state_ = PowerState::asleep;
+    fell_asleep_ = runtime_.now();
+    problem_.clear();
+    return {};
+  }
+  // After an error the disk may have stopped all the same, so its next use starts it.
+  state_ = stopped.is(Fault::refused) ? PowerState::awake : PowerState::unknown;
+  problem_ = "standby failed: " + stopped.message();
+  return {Fault::io, problem_};
+}
+
+void Spindle::check_still_asleep() {
+  const IoGuard transition(transition_);
+  if (!asleep()) return;
+  Result<PowerState> found = driver_->state();
+  if (!found.ok() || *found != PowerState::awake) return;
+  const Instant now = runtime_.now();
+  const Lock lock(mutex_);
+  note_woken(Need::outside);
+  policy_.note_demand(now, now);
+  state_ = PowerState::awake;
+}
+
+bool Spindle::restart_if_stopped(Need need) {
+  if (!controlled()) return false;
+  {
+    const IoGuard transition(transition_);
+    Result<PowerState> found = driver_->state();
+    if (!found.ok() || *found != PowerState::asleep) return false;
+    const Lock lock(mutex_);
+    state_ = PowerState::asleep;
+    fell_asleep_ = runtime_.now();
+  }
+  wake(need);
+  return true;
+}
+
+void Spindle::forget_state() {
+  const Lock lock(mutex_);
+  if (state_ == PowerState::asleep) asleep_total_ += runtime_.now() - fell_asleep_;
+  state_ = PowerState::unknown;
+}
+
+bool Spindle::asleep() const {
+  const Lock lock(mutex_);
+  return state_ == PowerState::asleep || stopping_;
+}
+
+uint64_t Spindle::demands() const {
+  const Lock lock(mutex_);
+  return demands_;
+}
+
+Instant Spindle::sleep_at() const {
+  const Lock lock(mutex_);
+  return controlled() && users_ == 0 ? policy_.sleep_at() : kNever;
+}
+
+Spindle::Report Spindle::report() const {
+  const Instant now = runtime_.now();
+  const Lock lock(mutex_);
+  const Duration asleep_now = state_ == PowerState::asleep ? now - fell_asleep_ : Duration();
+  const Duration asleep = asleep_total_ + asleep_now;
+  const PowerModel& model = settings_.model;
+  const double cycle_joules =
+      (model.spin_up_watts - model.spinning_watts) * seconds(model.spin_up_time) +
+      (model.spin_down_watts - model.spinning_watts) * seconds(model.spin_down_time);
+  const double joules = model.standby_watts * seconds(asleep) +
+                        model.spinning_watts * seconds(now - created_ - asleep) +
+                        cycle_joules * static_cast<double>(spin_ups_);
+  return {state_,   controlled() ? driver_->name() : "none",
+          problem_, spin_ups_,
+          asleep,   asleep_now,
+          joules,   wakes_};
+}
+
+}  // namespace dormouse

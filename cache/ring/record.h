@@ -1,0 +1,68 @@
+#pragma once
+
+#include "cache/base/range.h"
+
+namespace dormouse {
+
+// Payloads are checked whole, so this bounds what a small read from the log costs. Records are
+// cut at multiples of it, and therefore never inside a sector.
+constexpr uint64_t kMaxPayloadBytes = 64 * KiB;
+
+enum class RecordKind : uint32_t {
+  data = 1,
+  zero = 2,  // reads as zeroes and stays allocated
+  hole = 3,  // reads as zeroes and may be deallocated
+  lost = 4,  // reads fail: the dirty data here was found corrupt. In the log only.
+};
+
+inline bool reads_as_zero(RecordKind kind) {
+  return kind == RecordKind::zero || kind == RecordKind::hole;
+}
+
+// One change to a volume: the same 48 bytes in the ring, on the mirror link and in the SSD log.
+struct Record {
+  uint64_t sequence = 0;  // from 1; 0 if the log carried the data forward itself
+  uint64_t epoch = 0;
+  Address address = 0;
+  uint64_t length = 0;
+  RecordKind kind = RecordKind::data;
+  uint32_t payload_checksum = 0;
+  uint32_t ring_offset = 0;  // of the payload, in the ring that first held it
+  uint32_t record_checksum = 0;
+
+  static Record describe(RecordKind kind, Range range, Bytes payload) {
+    return {.address = range.begin,
+            .length = range.size(),
+            .kind = kind,
+            .payload_checksum = checksum(payload, offset_of(range.begin))};
+  }
+
+  Range range() const { return Range::sized(address, length); }
+  uint64_t payload_bytes() const { return kind == RecordKind::data ? length : 0; }
+  bool matches(Bytes payload) const {
+    return checksum(payload, offset_of(address)) == payload_checksum;
+  }
+
+  void seal() { record_checksum = own_checksum(); }
+  // Sealed, and safe to act on.
+  bool well_formed() const {
+    return record_checksum == own_checksum() && kind >= RecordKind::data &&
+           kind <= RecordKind::lost && length > 0 && length <= kMaxVolumeBytes &&
+           payload_bytes() <= kMaxPayloadBytes && volume_of(address) < kMaxVolumes &&
+           offset_of(address) + length <= kMaxVolumeBytes;
+  }
+
+ private:
+  uint32_t own_checksum() const {
+    return checksum(bytes_of(*this).first(sizeof(Record) - sizeof record_checksum), 0);
+  }
+};
+static_assert(sizeof(Record) == 48);
+
+// Consecutive records, and their payloads back to back.
+struct Batch {
+  std::vector<Record> records;
+  Bytes payload;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,86 @@
+#pragma once
+
+#include <atomic>
+#include <optional>
+
+#include "cache/base/extent_map.h"
+#include "cache/base/runtime.h"
+#include "cache/ring/record.h"
+
+namespace dormouse {
+
+// Where every write lands first and gets its sequence number. The memory belongs to the caller
+// and outlives the process, so an appended record survives a kill. A record stays until the SSD
+// log holds it durably and the mirror has let go of it; when the ring is full, append() waits.
+// Thread-safe.
+class WriteRing {
+ public:
+  static constexpr uint64_t kMinBytes = 512 * KiB;
+  static constexpr uint64_t kMaxBytes = 2 * GiB;
+
+  WriteRing(Runtime& runtime, MutableBytes memory);
+
+  // Takes up the records after `logged`, if the memory still holds ring `id` with none of them
+  // missing. Writes nothing.
+  bool recover(uint64_t id, uint64_t logged);
+  // Starts an empty ring whose first record will be `logged` + 1.
+  void reset(uint64_t id, uint64_t logged);
+
+  // Appends one change, whole or not at all, and returns its last sequence number. Data is at most
+  // max_append_bytes() long. `on_full` runs, without the lock, before each wait for space.
+  Result<uint64_t> append(RecordKind kind, Range range, Bytes data,
+                          const std::function<void()>& on_full);
+  uint64_t max_append_bytes() const;
+  void set_epoch(uint64_t epoch) { epoch_ = epoch; }
+  // Fails this and every later append.
+  void close(const Status& reason);
+
+  // As many records after `sequence` as lie together within the limits. The payload points into
+  // the ring and is valid until those records are released.
+  Batch batch_after(uint64_t sequence, size_t max_records, uint64_t max_bytes) const;
+  void release_logged(uint64_t sequence);
+  // Keeps all later records for the mirror; returns the last one that is not kept.
+  uint64_t pin();
+  void release_mirrored(uint64_t sequence);
+  void unpin();
+
+  // Calls `visit` for the parts of `ranges` that the ring holds, and returns the rest. The bytes
+  // are empty unless the kind is data, and valid only during the call.
+  Ranges overlay(const Ranges& ranges,
+                 const std::function<void(Range, RecordKind, Bytes)>& visit) const;
+
+  uint64_t last_sequence() const { return last_; }
+  bool quarter_full() const { return quarter_full_; }
+  uint64_t bytes(VolumeId volume) const;
+  // What a mirror transport registers.
+  MutableBytes payload_area() const { return payloads_; }
+
+ private:
+  struct Header;
+  Record record(uint64_t sequence) const;
+  MutableBytes slot(uint64_t sequence) const;
+  std::optional<uint64_t> find_room(uint64_t records, uint64_t bytes) const REQUIRES(mutex_);
+  void admit(const Record& record) REQUIRES(mutex_);
+  void release() REQUIRES(mutex_);
+  uint64_t used_bytes() const REQUIRES(mutex_);
+  void publish_fullness() REQUIRES(mutex_);
+
+  Header& header_;
+  const uint64_t slot_count_;
+  const MutableBytes slots_;
+  const MutableBytes payloads_;
+  std::atomic<uint64_t> epoch_ = 0;
+  std::atomic<uint64_t> last_ = 0;
+  std::atomic<bool> quarter_full_ = false;
+
+  mutable Mutex mutex_;
+  std::unique_ptr<Condition> room_made_;
+  uint64_t released_ GUARDED_BY(mutex_) = 0;
+  uint64_t logged_ GUARDED_BY(mutex_) = 0;
+  uint64_t mirrored_ GUARDED_BY(mutex_) = UINT64_MAX;
+  uint64_t write_offset_ GUARDED_BY(mutex_) = 0;
+  ExtentMap<uint64_t> index_ GUARDED_BY(mutex_);  // to sequence numbers
+  Status closed_ GUARDED_BY(mutex_);
+};
+
+}  // namespace dormouse

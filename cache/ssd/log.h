@@ -1,0 +1,113 @@
+#pragma once
+
+#include <atomic>
+#include <deque>
+
+#include "cache/base/extent_map.h"
+#include "cache/base/io_lock.h"
+#include "cache/ssd/log_frame.h"
+#include "cache/ssd/root.h"
+
+namespace dormouse {
+
+// Where the log holds some bytes.
+struct LogEntry {
+  Range record_range;  // the whole record's, which its checksum covers
+  uint64_t position;   // of the payload, or of the frame if there is none
+  uint32_t payload_checksum;
+  RecordKind kind;
+  bool carried;  // moved forward from the tail, not written by a client
+};
+using LogExtent = ExtentMap<LogEntry>::Extent;
+
+// The SSD log and its index in memory. Everything in it is dirty, and newer than whatever the sets
+// or the HDD hold for the same bytes. Thread-safe.
+//
+// Clients' records may fill four fifths of it, then append() waits. The rest is kept so that live
+// records can be carried from the tail to the head, which is how space comes back.
+class Log {
+ public:
+  // The shares of the log, by bytes or by records, at which things happen.
+  static constexpr double kFoldAbove = 0.45;
+  static constexpr double kClientLimit = 0.8;
+
+  Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMarks& marks,
+      const std::vector<FrameLabel>& recovered);
+  // Memory for a full index.
+  static uint64_t memory_bytes(const Geometry& geometry);
+
+  // Appends the ring's next records, which must fit one frame. An empty batch leaves word that
+  // what came before was flushed. Not durable until flush().
+  Status append(const Batch& batch, uint64_t accounted_sequence);
+  // Appends those parts of `batch` for which the log has nothing at or after position `before`.
+  // Fault::no_space rather than wait.
+  Status carry(const Batch& batch, uint64_t before);
+  // Returns the last sequence number that is now durable.
+  Result<uint64_t> flush();
+  // Fails every later append.
+  void close(const Status& reason);
+
+  // Fault::corrupt if the extent is lost or fails its checksum, and Fault::refused if its space
+  // has been reused, in which case the index no longer points there.
+  Status read(const LogExtent& extent, MutableBytes out) const;
+
+  // Calls `visit` with the index, which does not change meanwhile.
+  template <class Visitor>
+  auto with_index(Visitor visit) const {
+    const Lock lock(mutex_);
+    return visit(index_);
+  }
+  // Drops what the log had for `range` before position `before`: it is safe elsewhere.
+  void forget(Range range, uint64_t before);
+
+  // The marks to store if the tail moved up to the oldest live record, good once the device has
+  // been flushed. advance() then gives the space back, once they are stored.
+  LogMarks next_marks() const;
+  void advance(const LogMarks& stored);
+
+  struct Position {
+    uint64_t tail;
+    uint64_t head;
+    uint64_t last_sequence;
+    uint64_t accounted_sequence;
+    bool vouched_for;  // a later frame says that the last record was flushed
+  };
+  Position position() const;
+  // The end of the frames at the tail that make up `share` of the log.
+  uint64_t window_end(double share) const;
+  // From 0 to 1, by bytes or by records, whichever is fuller.
+  double fullness() const { return fullness_; }
+  double share_of(uint64_t bytes, uint64_t records) const;
+  const LogArea& area() const { return area_; }
+
+ private:
+  struct Frame {
+    uint64_t position;
+    uint64_t record_count;
+    uint64_t sequence_before;
+  };
+  bool fits(const Batch& batch, double limit) const REQUIRES(mutex_);
+  Status write_frame(const Batch& batch, uint64_t accounted_sequence);
+  void admit(const FrameHeader& header, const std::vector<Record>& records) REQUIRES(mutex_);
+
+  const LogArea area_;
+  const uint64_t cache_id_;
+  const uint64_t session_;
+  uint64_t session_start_ = 0;
+  std::atomic<double> fullness_ = 0;
+
+  IoLock append_lock_;
+  Buffer frame_buffer_;  // under append_lock_
+
+  mutable Mutex mutex_;
+  std::unique_ptr<Condition> room_made_;
+  ExtentMap<LogEntry> index_ GUARDED_BY(mutex_);
+  std::deque<Frame> frames_ GUARDED_BY(mutex_);
+  Position at_ GUARDED_BY(mutex_);
+  uint64_t durable_ GUARDED_BY(mutex_);
+  uint64_t records_end_ GUARDED_BY(mutex_) = 0;  // of the last frame that had any
+  uint64_t record_count_ GUARDED_BY(mutex_) = 0;
+  Status closed_ GUARDED_BY(mutex_);
+};
+
+}  // namespace dormouse

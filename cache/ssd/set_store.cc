@@ -1,0 +1,341 @@
+#include "cache/ssd/set_store.h"
+
+#include <numeric>
+
+namespace dormouse {
+
+SetStore::SetStore(Runtime& runtime, Device& device, const Geometry& geometry, uint64_t cache_id)
+    : device_(device),
+      geometry_(geometry),
+      cache_id_(cache_id),
+      map_(device, geometry, cache_id),
+      set_locks_(runtime),
+      table_(geometry) {}
+
+Status SetStore::load(bool stored, std::vector<Repair>& repairs) {
+  // No other thread exists yet, so the table can be filled across I/O without the lock.
+  SetTable& table = [this]() -> SetTable& {
+    const Lock lock(mutex_);
+    return table_;
+  }();
+  std::vector<Slot> rejected;
+  if (stored) {
+    TRY_ASSIGN(rejected, map_.load(table, repairs));
+  }
+  const Lock lock(mutex_);
+  for (const Slot slot : rejected) changed_pages_.insert(map_.page_of(slot));
+  for (auto slot = static_cast<Slot>(geometry_.set_count); slot-- > 0;) {
+    if (!table_.mapped(slot)) {
+      table_.add_free(slot);
+    } else if (const uint64_t count = table_.dirty(slot).count(); count > 0) {
+      dirty_blocks_.at(volume_of(table_.address(slot))) += count;
+      ++dirty_sets_.at(volume_of(table_.address(slot)));
+    }
+  }
+  return {};
+}
+
+void SetStore::mark(Slot slot, Range blocks, bool valid, bool dirty) {
+  const uint64_t dirty_before = table_.dirty(slot).count();
+  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
+    table_.valid(slot).set(index_of(block.begin), valid);
+    table_.dirty(slot).set(index_of(block.begin), dirty);
+  }
+  const uint64_t dirty_after = table_.dirty(slot).count();
+  dirty_blocks_.at(volume_of(blocks.begin)) += dirty_after - dirty_before;
+  dirty_sets_.at(volume_of(blocks.begin)) +=
+      static_cast<uint64_t>(dirty_after > 0) - static_cast<uint64_t>(dirty_before > 0);
+  if (!valid) invalidated_at_[slot] = clock_++;
+  writing_back_.remove(blocks);
+  changed_pages_.insert(map_.page_of(slot));
+}
+
+SetStore::Found SetStore::read(Range blocks, MutableBytes out, Want want) {
+  const auto guard = set_locks_.share(set_of(blocks.begin));
+  return read_locked(blocks, out, want);
+}
+
+SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want) {
+  struct Expected {
+    Range block;
+    uint32_t checksum;
+    bool dirty;
+  };
+  std::vector<Expected> expected;
+  Ranges present;
+  Found found;
+  Slot slot = 0;
+  {
+    const Lock lock(mutex_);
+    const std::optional<Slot> mapped = table_.find(set_of(blocks.begin).begin);
+    if (!mapped) return {.absent = {blocks}};
+    slot = *mapped;
+    const BlockBits wanted = want == Want::all ? table_.valid(slot) : table_.dirty(slot);
+    for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
+      const uint64_t index = index_of(block.begin);
+      append_range(wanted[index] ? present : found.absent, block);
+      if (wanted[index])
+        expected.push_back({block, table_.checksums(slot)[index], table_.dirty(slot)[index]});
+    }
+  }
+  RangeSet unreadable;
+  for (const Range run : present) {
+    if (!device_.read(offset_in(slot, run.begin), blocks.slice(out, run)).ok()) unreadable.add(run);
+  }
+  for (const auto& [block, sum, dirty] : expected) {
+    if (unreadable.within(block).empty() &&
+        checksum(blocks.slice(out, block), cache_id_ + block.begin) == sum) {
+      append_range(dirty ? found.dirty : found.clean, block);
+    } else if (dirty) {
+      append_range(found.corrupt, block);
+    } else {
+      found.absent.push_back(block);
+      const Lock lock(mutex_);
+      mark(slot, block, false, false);
+      ++corrupt_clean_blocks_;
+    }
+  }
+  std::sort(found.absent.begin(), found.absent.end(),
+            [](Range a, Range b) { return a.begin < b.begin; });
+  return found;
+}
+
+void SetStore::touch(Address address) {
+  const Lock lock(mutex_);
+  if (const auto slot = table_.find(set_of(address).begin)) table_.touch(*slot);
+}
+
+std::optional<Slot> SetStore::find_or_claim(Address set_address, uint64_t spare) {
+  std::optional<Slot> slot = table_.find(set_address);
+  if (!slot && table_.free_count() > spare) {
+    slot = table_.take_free();
+    table_.map(*slot, set_address);
+  }
+  if (slot) table_.touch(*slot);
+  return slot;
+}
+
+bool SetStore::claim(Address set_address, uint64_t spare) {
+  const Lock lock(mutex_);
+  return find_or_claim(set_address, spare).has_value();
+}
+
+Status SetStore::write_blocks(Slot slot, Range blocks, Bytes data, bool dirty) {
+  std::vector<uint32_t> sums;
+  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
+    sums.push_back(checksum(blocks.slice(data, block), cache_id_ + block.begin));
+  }
+  TRY(device_.write(offset_in(slot, blocks.begin), data));
+  const Lock lock(mutex_);
+  std::copy(sums.begin(), sums.end(),
+            table_.checksums(slot).subspan(index_of(blocks.begin)).begin());
+  mark(slot, blocks, true, dirty);
+  return {};
+}
+
+Result<bool> SetStore::store(Range blocks, Bytes data) {
+  const Range set = set_of(blocks.begin);
+  const auto guard = set_locks_.exclude(set);
+  std::optional<Slot> slot;
+  {
+    const Lock lock(mutex_);
+    slot = table_.find(set.begin);
+  }
+  if (!slot) return false;
+  TRY(write_blocks(*slot, blocks, data, true));
+  return true;
+}
+
+std::vector<Address> SetStore::mapped_sets(Range range) {
+  const Range sets = range.widen(geometry_.set_bytes);
+  std::vector<Address> found;
+  if (sets.size() / geometry_.set_bytes <= geometry_.set_count) {
+    for (const Range set : Pieces(sets, geometry_.set_bytes)) {
+      if (table_.find(set.begin)) found.push_back(set.begin);
+    }
+    return found;
+  }
+  for (Slot slot = 0; slot < geometry_.set_count; ++slot) {
+    if (table_.mapped(slot) && sets.contains(set_of(table_.address(slot)))) {
+      found.push_back(table_.address(slot));
+    }
+  }
+  std::sort(found.begin(), found.end());
+  return found;
+}
+
+void SetStore::invalidate(Range range) {
+  std::vector<Address> sets;
+  {
+    const Lock lock(mutex_);
+    sets = mapped_sets(range);
+  }
+  for (const Address address : sets) {
+    const auto guard = set_locks_.exclude(set_of(address));
+    const Lock lock(mutex_);
+    if (const auto slot = table_.find(address)) {
+      mark(*slot, set_of(address).clip(range.widen(geometry_.block_bytes)), false, false);
+    }
+  }
+}
+
+SetStore::Reservation SetStore::reserve(Range blocks, uint64_t spare) {
+  const Lock lock(mutex_);
+  Reservation reservation{.made_at = clock_};
+  const std::optional<Slot> slot = find_or_claim(set_of(blocks.begin).begin, spare);
+  if (!slot) return reservation;
+  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
+    const uint64_t index = index_of(block.begin);
+    if (table_.valid(*slot)[index] || table_.reserved(*slot)[index]) continue;
+    table_.reserved(*slot).set(index, true);
+    append_range(reservation.blocks, block);
+  }
+  return reservation;
+}
+
+Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) {
+  if (reservation.blocks.empty()) return {};
+  const Range set = set_of(reservation.blocks.front().begin);
+  const auto guard = set_locks_.exclude(set);
+  Ranges wanted;
+  Slot slot = 0;
+  {
+    const Lock lock(mutex_);
+    slot = table_.find(set.begin).value();  // a set with reserved blocks is never evicted
+    const auto invalidated = invalidated_at_.find(slot);
+    const bool current =
+        !data.empty() && (invalidated == invalidated_at_.end() ||
+                          invalidated->second < std::min(reservation.made_at, checkpointed_at_));
+    for (const Range run : reservation.blocks) {
+      for (const Range block : Pieces(run, geometry_.block_bytes)) {
+        table_.reserved(slot).set(index_of(block.begin), false);
+        if (current && !table_.valid(slot)[index_of(block.begin)]) append_range(wanted, block);
+      }
+    }
+  }
+  for (const Range run : wanted) TRY(write_blocks(slot, run, source.slice(data, run), false));
+  return {};
+}
+
+SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out) {
+  const auto guard = set_locks_.share(set);
+  Found found = read_locked(set, out, Want::dirty_only);
+  const Lock lock(mutex_);
+  writing_back_.add(found.dirty);
+  return found;
+}
+
+void SetStore::finish_write_back(Range set, bool written) {
+  // Shared is enough to wait out a store, which takes its blocks off the watch list as it ends.
+  const auto guard = set_locks_.share(set);
+  const Lock lock(mutex_);
+  if (written) {
+    for (const Range run : writing_back_.within(set)) {
+      mark(table_.find(set.begin).value(), run, true, false);
+      blocks_cleaned_ += run.size() / geometry_.block_bytes;
+    }
+  }
+  writing_back_.remove(set);
+}
+
+uint64_t SetStore::evict(uint64_t count, uint64_t among) {
+  std::vector<Address> victims;
+  {
+    const Lock lock(mutex_);
+    SetTable& table = table_;
+    table.from_coldest([&](Slot slot) {
+      if (!table.dirty(slot).any()) victims.push_back(table.address(slot));
+      return victims.size() < count && --among > 0;
+    });
+  }
+  uint64_t evicted = 0;
+  for (const Address address : victims) {
+    const auto guard = set_locks_.exclude(set_of(address));
+    const Lock lock(mutex_);
+    const std::optional<Slot> slot = table_.find(address);
+    if (!slot || table_.dirty(*slot).any() || table_.reserved(*slot).any()) continue;
+    table_.unmap(*slot);
+    changed_pages_.insert(map_.page_of(*slot));
+    evicted_.push_back(*slot);
+    ++evicted;
+  }
+  return evicted;
+}
+
+std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volume_mask) {
+  std::vector<Address> found;
+  const Lock lock(mutex_);
+  SetTable& table = table_;
+  table.from_coldest([&](Slot slot) {
+    const Address address = table.address(slot);
+    if ((volume_mask >> volume_of(address) & 1U) != 0 && table.dirty(slot).any())
+      found.push_back(address);
+    return found.size() < count;
+  });
+  return found;
+}
+
+std::vector<Address> SetStore::hottest_sets(uint64_t count) {
+  std::vector<Address> found;
+  const Lock lock(mutex_);
+  SetTable& table = table_;
+  table.from_coldest([&](Slot slot) {
+    found.push_back(table.address(slot));
+    return true;
+  });
+  std::reverse(found.begin(), found.end());
+  found.resize(std::min<uint64_t>(found.size(), count));
+  return found;
+}
+
+Ranges SetStore::blocks(Range range, Want want) {
+  Ranges found;
+  const Lock lock(mutex_);
+  for (const Address address : mapped_sets(range)) {
+    const Slot slot = table_.find(address).value();
+    const BlockBits wanted = want == Want::all ? table_.valid(slot) : table_.dirty(slot);
+    const uint64_t count = wanted.count();
+    if (count == geometry_.blocks_per_set()) {
+      append_range(found, set_of(address).clip(range));
+    } else if (count > 0) {
+      for (const Range block : Pieces(set_of(address).clip(range), geometry_.block_bytes)) {
+        if (wanted[index_of(block.begin)]) append_range(found, block);
+      }
+    }
+  }
+  return found;
+}
+
+SetStore::Checkpoint SetStore::begin_checkpoint() {
+  const Lock lock(mutex_);
+  return {map_.encode(table_, std::exchange(changed_pages_, {})), std::exchange(evicted_, {}),
+          clock_};
+}
+
+void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
+  const Lock lock(mutex_);
+  for (const Slot slot : checkpoint.evicted) table_.add_free(slot);
+  checkpointed_at_ = checkpoint.taken_at;
+  SetTable& table = table_;
+  std::erase_if(invalidated_at_, [&](const auto& entry) {
+    return entry.second < checkpoint.taken_at && !table.reserved(entry.first).any();
+  });
+}
+
+SetStore::Usage SetStore::usage() const {
+  const Lock lock(mutex_);
+  return {table_.free_count(), std::reduce(dirty_sets_.begin(), dirty_sets_.end()),
+          corrupt_clean_blocks_, blocks_cleaned_, !changed_pages_.empty()};
+}
+
+uint64_t SetStore::dirty_sets(VolumeId volume) const {
+  const Lock lock(mutex_);
+  return dirty_sets_.at(volume);
+}
+
+uint64_t SetStore::dirty_bytes(VolumeId volume) const {
+  const Lock lock(mutex_);
+  return dirty_blocks_.at(volume) * geometry_.block_bytes;
+}
+
+}  // namespace dormouse
