@@ -1,0 +1,7 @@
+pkg_check_modules(REPLICATION_LIBS REQUIRED IMPORTED_TARGET cpp-httplib libibverbs librdmacm openssl)
+find_package(nlohmann_json REQUIRED)
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
+add_library(dormouse_replication STATIC ${sources})
+target_link_libraries(dormouse_replication PUBLIC dormouse_cache dormouse_proto
+                      PRIVATE PkgConfig::REPLICATION_LIBS nlohmann_json::nlohmann_json)

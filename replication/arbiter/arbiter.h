@@ -1,0 +1,36 @@
+#pragma once
+
+#include <vector>
+
+#include "cache/base/runtime.h"
+#include "proto/peer.pb.h"
+
+namespace dormouse {
+
+// Holds one Membership for each pair, and changes it only by compare-and-swap. Thread-safe; every
+// call ends within a second or two.
+class Arbiter {
+ public:
+  virtual ~Arbiter() = default;
+
+  struct Entry {
+    peer::Membership membership;  // epoch 0 if there is none
+    uint64_t revision = 0;
+  };
+  // Linearizable.
+  virtual Result<Entry> read(uint64_t pair_id) = 0;
+  // False if the entry is no longer at `revision`. After an error the swap may still happen.
+  virtual Result<bool> swap(uint64_t pair_id, uint64_t revision, const peer::Membership& next) = 0;
+};
+
+struct EtcdSettings {
+  std::vector<std::string> endpoints;  // http://host:port or https://host:port
+  std::string ca_file;
+  std::string cert_file;
+  std::string key_file;
+};
+
+Result<std::unique_ptr<Arbiter>> make_etcd_arbiter(const EtcdSettings& settings,
+                                                   Duration request_limit);
+
+}  // namespace dormouse

@@ -1,0 +1,23 @@
+// Each end of a peer connection proves that it knows the secret before anything else is said.
+#pragma once
+
+#include "replication/link/channel.h"
+
+namespace dormouse {
+
+constexpr uint32_t kProtocolVersion = 1;
+
+struct Credentials {
+  std::string secret;
+  bool encrypt = false;  // either end's wish is enough
+};
+
+// Fault::refused if the secrets or the protocol versions differ.
+Status greet_as_dialer(Runtime& runtime, Channel& channel, const Credentials& credentials,
+                       Instant deadline);
+Status greet_as_listener(Runtime& runtime, Channel& channel, const Credentials& credentials,
+                         Instant deadline);
+
+std::string sha256(Bytes bytes);
+
+}  // namespace dormouse

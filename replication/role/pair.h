@@ -1,0 +1,141 @@
+#pragma once
+
+#include "replication/role/arbitration.h"
+#include "replication/role/peer_service.h"
+#include "replication/role/rules.h"
+#include "replication/session/lead.h"
+#include "replication/session/verify.h"
+
+namespace dormouse {
+
+enum class Role { single, active, standby, waiting };
+enum class PeerState { in_sync, syncing, absent };
+const char* name_of(Role role);
+const char* name_of(PeerState state);
+
+struct PairStatus {
+  Role role = Role::waiting;
+  uint64_t epoch = 0;
+  std::string reason;  // why it is waiting
+  PeerState peer_state = PeerState::absent;
+  std::string peer_name;
+  std::string peer_problem;
+  bool peer_refused = false;  // the problem will not mend itself
+  std::string transport;
+  std::string transport_reason;
+  uint64_t resync_bytes_left = 0;
+  uint64_t resync_total_bytes = 0;
+  std::optional<Duration> resync_time_left;
+  Status arbiter;
+};
+
+struct PromoteOptions {
+  bool initial = false;
+  bool force = false;
+  bool overwrite_peer = false;
+  bool accept_data_loss = false;
+  bool skip_fence = false;
+};
+
+// A node's role, with or without a peer: it applies the rules, runs the sessions, and opens and
+// closes the gate. Thread-safe.
+class Pair final : private PeerService::Owner {
+ public:
+  // `on_role` is told, in order, when the node starts and stops serving. It must not block.
+  static Result<std::unique_ptr<Pair>> open(PairContext context,
+                                            std::function<void(bool serving)> on_role);
+  void start();
+  // Stops serving, and hands over to the peer or signs out with it, so that it goes on at once.
+  void leave();
+  // Makes every call that waits give up. Abort the engine first. Without leave() this is as good
+  // as a kill.
+  void abort();
+  ~Pair() override;
+
+  Gate& gate() { return gate_; }
+  PairStatus status() const;
+  // See PairState.
+  struct History {
+    uint64_t origin;  // the same on both nodes, and before and after pairing
+    uint64_t flushed;
+    uint64_t unflushed;
+  };
+  History history() const;
+  const MirrorCounters& counters() const { return counters_; }
+
+  // The operator's commands.
+  Status promote(const PromoteOptions& options);
+  Status switchover();
+  Status drain();
+  Result<VerifyFindings> verify(const VerifyOptions& options, const Progress& progress);
+
+ private:
+  Pair(PairContext context, std::function<void(bool)> on_role);
+
+  void hear(const peer::Report& other) override;
+  peer::Reply follow(uint64_t session, const peer::Report& leader) override;
+  std::shared_ptr<Follower> follower() const override { return follower_.get(); }
+
+  Duration step();
+  Duration step_single();
+  Duration step_active();
+  Duration step_inactive();
+
+  // These need decisions_.
+  void act(const Decision& decision, const peer::Report* other);
+  Status claim(const std::string& why);
+  Status begin_epoch(const peer::Membership& membership, const std::string& why);
+  Status yield_to(const peer::Report& other);
+  Status hand_over();
+  void step_down(const std::string& why);
+  void stop_serving();
+  void become_inactive(const std::string& why);
+  void start_lead();
+  void end_lead(const Status& reason);
+  void end_following(const Status& reason);
+  Status fence_peer();
+
+  Status promote_initial(const PromoteOptions& options);
+  Status promote_by_force(const PromoteOptions& options);
+  Result<peer::Report> probe();
+  std::shared_ptr<Replica> in_sync_replica() const;
+  void set_peer_problem(const Status& problem);
+
+  PairContext context_;
+  Runtime& runtime_;
+  const PairSettings& settings_;
+  const std::function<void(bool)> on_role_;
+  Ledger ledger_;
+  Gate gate_;
+  Arbitration arbitration_;
+  MirrorCounters counters_{};
+
+  Shared<std::shared_ptr<Lead>> lead_;
+  Shared<std::shared_ptr<Follower>> follower_;
+  Shared<std::optional<peer::Report>> heard_;
+  Shared<std::string> reason_;
+  Shared<std::string> peer_name_;
+  Shared<Status> peer_problem_;
+  std::atomic<uint64_t> vetting_bytes_left_ = 0;
+  Closer closer_;  // for the operator's commands
+
+  IoLock decisions_;  // held while the role or the ledger's membership changes, and over these:
+  std::shared_ptr<Lead> ended_lead_;  // until its threads finish
+  bool leaving_ = false;
+  bool deposed_ = false;    // a sole member, but another node was forced
+  Instant promised_until_;  // the peer's lease
+  Instant alone_since_;
+  bool drain_due_ = false;
+  Instant redial_at_;
+  Backoff redial_backoff_{20ms, 1s};
+  std::string refused_peer_;  // its report, when the last attempt was refused
+  Instant claim_at_;
+  Instant consult_at_;
+  Instant rdma_barred_until_;
+  std::string rdma_failure_;
+
+  std::unique_ptr<PeerService> service_;
+  Worker supervisor_;
+};
+
+}  // namespace dormouse

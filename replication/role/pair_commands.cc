@@ -1,0 +1,263 @@
+// What an operator asks of a Pair.
+#include "replication/role/pair.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kPoll = 5ms;
+}
+
+const char* name_of(Role role) {
+  constexpr std::array kNames{"single", "active", "standby", "waiting"};
+  return kNames.at(static_cast<size_t>(role));
+}
+
+const char* name_of(PeerState state) {
+  constexpr std::array kNames{"in-sync", "syncing", "absent"};
+  return kNames.at(static_cast<size_t>(state));
+}
+
+PairStatus Pair::status() const {
+  const Status problem = peer_problem_.get();
+  PairStatus status{.epoch = ledger_.state().membership().epoch(),
+                    .reason = reason_.get(),
+                    .peer_name = peer_name_.get(),
+                    .peer_problem = problem.message(),
+                    .peer_refused = problem.is(Fault::refused),
+                    .resync_bytes_left = vetting_bytes_left_,
+                    .arbiter = arbitration_.health()};
+  if (gate_.admit().ok() && !gate_.holding())
+    status.role = settings_.paired ? Role::active : Role::single;
+  if (const auto lead = lead_.get(); lead && lead->status().ok()) {
+    const Lead::View session = lead->view();
+    if (session.peer) status.peer_name = session.peer->name();
+    status.resync_bytes_left = lead->bytes_left();
+    if (session.phase >= Lead::Phase::syncing) {
+      status.peer_state =
+          session.phase == Lead::Phase::in_sync ? PeerState::in_sync : PeerState::syncing;
+      status.reason = "writes wait until the peer has caught up";
+      status.peer_problem = session.problem;
+      status.peer_refused = false;
+      status.transport = session.transport;
+      status.transport_reason = session.transport_reason;
+      status.resync_total_bytes = session.resync_total_bytes;
+      const auto left = static_cast<double>(status.resync_bytes_left);
+      if (const double done = static_cast<double>(session.resync_total_bytes) - left;
+          done > 0 && left > 0) {
+        status.resync_time_left = from_seconds(
+            std::min(seconds(runtime_.now() - session.resync_began) * left / done, 1e9));
+      }
+    }
+  } else if (const auto following = follower_.get();
+             following && following->closer().status().ok()) {
+    const Follower::View session = following->view();
+    status.role = Role::standby;
+    status.peer_state = session.in_sync ? PeerState::in_sync : PeerState::syncing;
+    status.transport = session.transport;
+    status.transport_reason = session.transport_reason;
+    status.resync_bytes_left = session.in_sync ? 0 : session.resync_bytes_left;
+  }
+  if (status.role != Role::waiting) status.reason.clear();
+  if (status.role == Role::waiting && status.reason.empty()) status.reason = "looking for the peer";
+  return status;
+}
+
+Pair::History Pair::history() const {
+  const peer::PairState state = ledger_.state();
+  return {state.pair_id() != 0 ? state.pair_id() : ledger_.node(), state.flushed_history(),
+          state.unflushed_history()};
+}
+
+Status Pair::promote(const PromoteOptions& options) {
+  if (!settings_.paired && ledger_.active()) return {};
+  if (ledger_.state().pair_id() == 0) {
+    if (options.initial) return promote_initial(options);
+    return fail(Fault::refused,
+                "this node has never been in a pair; if its disks hold the data, run `dormouse "
+                "promote --initial`");
+  }
+  if (options.initial && !ledger_.active()) {
+    return fail(
+        Fault::refused,
+        "this node is already in a pair, so --initial does not apply; see `dormouse status`");
+  }
+  // A death without a word takes a while to show, and the node may then promote itself.
+  const Instant deadline = runtime_.now() + 3 * settings_.timeout;
+  const auto serving = [&] { return status().role == Role::active; };
+  while (runtime_.now() < deadline && !serving() && (!options.force || follower_.get()))
+    TRY(closer_.sleep(kPoll));
+  if (options.force && !serving()) return promote_by_force(options);
+  if (!serving()) {
+    return fail(Fault::refused, "{}",
+                follower_.get() ? "the active node is alive; run `dormouse switchover` there"
+                                : status().reason);
+  }
+
+  const IoGuard guard(decisions_);
+  if (options.force && !is_sole_member(ledger_.report()) && !in_sync_replica()) {
+    peer::Membership next = ledger_.alone(epoch_of(ledger_.report()) + 1);
+    next.set_forced(true);
+    TRY(begin_epoch(next, "promoted by force"));
+  }
+  if (!options.overwrite_peer || in_sync_replica()) return {};
+  end_lead(fail(Fault::io, "attaching again"));
+  peer_problem_.set({});
+  redial_at_ = Instant();
+  return ledger_.update([](peer::PairState& state) { state.set_may_overwrite_peer(true); });
+}
+
+Status Pair::promote_initial(const PromoteOptions& options) {
+  const peer::Report own = ledger_.report();
+  const Instant deadline = runtime_.now() + 3 * settings_.timeout;
+  Result<peer::Report> other = probe();
+  while (!other.ok() && !other.status().is(Fault::refused) && runtime_.now() < deadline) {
+    TRY(closer_.sleep(settings_.heartbeat_interval()));
+    other = probe();
+  }
+  if (other.status().is(Fault::refused)) return other.status();
+  if (other.ok()) {
+    TRY(check_compatible(own, *other));
+    if (other->active())
+      return fail(Fault::refused,
+                  "node \"{}\" is active already; this one will join it as the standby",
+                  other->name());
+    if (other->state().pair_id() != 0 && !options.overwrite_peer) {
+      return fail(Fault::refused,
+                  "node \"{}\" holds a pair's data; promote that node, or destroy its data with "
+                  "--overwrite-peer",
+                  other->name());
+    }
+    if (!options.overwrite_peer || settings_.shared_disks) {
+      Closer vetting(runtime_);
+      const Status vetted = vet_peer(context_, vetting, own, *other, vetting_bytes_left_);
+      vetting_bytes_left_ = 0;
+      TRY(vetted);
+    }
+  }
+  const IoGuard guard(decisions_);
+  if (leaving_ || ledger_.state().pair_id() != 0)
+    return fail(Fault::refused, "this node has joined a pair meanwhile");
+  TRY(ledger_.update([&](peer::PairState& state) {
+    state.set_pair_id(ledger_.node());
+    *state.mutable_membership() = ledger_.alone(1);
+    state.set_may_overwrite_peer(options.overwrite_peer);
+    if (other.ok()) record_pairings(state, own, *other, false);
+  }));
+  peer_problem_.set(other.status());
+  return begin_epoch(ledger_.alone(1), "promoted as the first active node");
+}
+
+Status Pair::promote_by_force(const PromoteOptions& options) {
+  Result<peer::Report> other = settings_.paired ? probe() : fail(Fault::io, "no peer");
+  std::ignore = arbitration_.consult();
+  const IoGuard guard(decisions_);
+  if (leaving_) return stopped();
+  const peer::Report own = ledger_.report();
+  const bool resolves_divergence = options.overwrite_peer && is_sole_member(own);
+  if (follower_.get() || (other.ok() && other->active() && !resolves_divergence)) {
+    return fail(Fault::refused,
+                "the peer is alive and active; run `dormouse switchover` there, or stop it");
+  }
+  if (own.cache_failed()) return context_.engine.store().device->health();
+  if (own.state().half_synced()) {
+    return fail(
+        Fault::refused,
+        "this node is only partly synced, so its data is a mix of old and new; start node \"{}\"",
+        membership_of(own).active_name());
+  }
+  const uint64_t newest = std::max(
+      {epoch_of(own), other.ok() ? epoch_of(*other) : 0, arbitration_.highest_epoch_seen()});
+  const bool left_behind =
+      !is_member(own) || (!is_sole_member(own) &&
+                          (arbitration_.excludes_us() || (other.ok() && is_sole_member(*other))));
+  if (left_behind && !options.accept_data_loss) {
+    return fail(Fault::refused,
+                "the peer went on without this node, and may have writes that it lacks; start the "
+                "peer, or give those up with --accept-data-loss");
+  }
+  if (!ledger_.active()) runtime_.sleep(promised_until_ - runtime_.now());
+  if (!options.skip_fence) TRY(fence_peer());
+  if (options.overwrite_peer || options.accept_data_loss) {
+    TRY(ledger_.update([&](peer::PairState& state) {
+      state.set_may_overwrite_peer(true);
+      state.set_flushed_history(runtime_.random());
+    }));
+  }
+  peer::Membership next = ledger_.alone(newest + 1);
+  next.set_forced(true);
+  return begin_epoch(next, "promoted by force");
+}
+
+Status Pair::switchover() {
+  {
+    const IoGuard guard(decisions_);
+    if (!settings_.paired) return fail(Fault::refused, "this node has no peer");
+    if (!ledger_.active())
+      return fail(Fault::refused,
+                  "this node is not active; run `dormouse switchover` on the one that is");
+    TRY(hand_over());
+  }
+  const Instant deadline = runtime_.now() + settings_.slow_timeout;
+  while (!follower_.get() && runtime_.now() < deadline) TRY(closer_.sleep(kPoll));
+  if (!follower_.get())
+    return fail(
+        Fault::timeout,
+        "handed over, but the peer has not been heard from since; see `dormouse status` there");
+  // So that switching straight back usually works. The switchover itself is done either way.
+  while (status().peer_state == PeerState::syncing && runtime_.now() < deadline)
+    TRY(closer_.sleep(kPoll));
+  return {};
+}
+
+void Pair::leave() {
+  closer_.close(stopped());
+  const IoGuard guard(decisions_);
+  leaving_ = true;
+  const std::shared_ptr<Follower> following = follower_.get();
+  Status outcome;
+  if (in_sync_replica()) {
+    outcome = hand_over();
+  } else if (ledger_.active()) {
+    step_down("stopping");
+  } else if (following && following->closer().status().ok()) {
+    end_following(stopped());
+    // Only to a peer that answers: otherwise this node may be the one that is needed.
+    Result<peer::Report> other = probe();
+    if (other.ok() && other->active() && other->node() == following->leader().node() &&
+        !is_sole_member(*other))
+      outcome = yield_to(*other);
+  }
+  end_following(stopped());
+  if (!outcome.ok()) runtime_.warn("stopping without a handover: {}", outcome.message());
+}
+
+Status Pair::drain() {
+  const auto lead = lead_.get();
+  const std::shared_ptr<Replica> replica =
+      lead && lead->status().ok() ? lead->view().replica : nullptr;
+  if (!replica || settings_.shared_disks) return context_.engine.drain();
+  // A standby that is still being filled would not be a full copy afterwards.
+  while (lead->status().ok() && lead->view().phase != Lead::Phase::in_sync &&
+         lead->view().problem.empty())
+    TRY(closer_.sleep(10 * kPoll));
+  peer::Request request;
+  request.mutable_drain();
+  std::optional<Status> own;
+  Status theirs = replica->catch_up();
+  if (theirs.ok())
+    theirs = replica->link()
+                 .client.call(request, kNoLimit, [&] { own = context_.engine.drain(); })
+                 .status();
+  TRY(own ? *own : context_.engine.drain());
+  return theirs.within("this node is drained, but its peer is not");
+}
+
+Result<VerifyFindings> Pair::verify(const VerifyOptions& options, const Progress& progress) {
+  const std::shared_ptr<Replica> replica = in_sync_replica();
+  if (follower_.get())
+    return fail(
+        Fault::refused,
+        "this node is the standby; run `dormouse verify` on the active one, which checks both");
+  return dormouse::verify(context_, replica.get(), options, progress);
+}
+
+}  // namespace dormouse

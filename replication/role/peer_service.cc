@@ -1,0 +1,81 @@
+#include "replication/role/peer_service.h"
+
+#include "replication/link/messages.h"
+#include "replication/session/peer_client.h"
+
+namespace dormouse {
+
+PeerService::PeerService(PairContext& context, Ledger& ledger, Owner& owner,
+                         std::unique_ptr<Listener> listener)
+    : context_(context),
+      ledger_(ledger),
+      owner_(owner),
+      server_(context.runtime, std::move(listener),
+              [this](auto& connection) { serve(connection); }) {}
+
+void PeerService::serve(ConnectionServer::Connection& connection) {
+  Runtime& runtime = context_.runtime;
+  const PairSettings& settings = context_.settings;
+  Channel& channel = *connection.channel;
+  if (!greet_as_listener(runtime, channel, settings.credentials,
+                         runtime.now() + 2 * settings.timeout)
+           .ok())
+    return;
+  connection.trusted = true;
+
+  Conversation conversation{connection.channel};
+  for (;;) {
+    // A session closes its own connections; others must not linger after a silent death.
+    const Duration patience =
+        conversation.inspecting ? 2 * kDiskRequestLimit : 2 * settings.timeout;
+    peer::Request request;
+    if (!receive_message(channel, request,
+                         conversation.follower ? kNever : runtime.now() + patience)
+             .ok())
+      break;
+    Result<peer::Reply> answered = answer(conversation, request);
+    if (request.has_open_stream()) return;
+    peer::Reply reply = answered.ok() ? std::move(*answered) : peer::Reply();
+    if (!answered.ok()) {
+      reply.set_error(answered.status().message());
+      reply.set_unreadable(answered.status().is(Fault::corrupt));
+    }
+    if (!send_message(channel, reply, runtime.now() + settings.slow_timeout).ok()) break;
+  }
+  if (conversation.follower)
+    conversation.follower->closer().close(fail(Fault::io, "connection closed"));
+}
+
+Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::Request& request) {
+  peer::Reply reply;
+  if (request.has_probe()) {
+    owner_.hear(request.probe());
+    *reply.mutable_report() = ledger_.report();
+    return reply;
+  }
+  if (request.has_inspect()) {
+    const peer::Report own = ledger_.report();
+    TRY(check_compatible(own, request.inspect()));
+    if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
+    conversation.inspecting.emplace(own, request.inspect());
+    return reply;
+  }
+  if (request.session() == 0 && conversation.inspecting)
+    return answer_look(context_, *conversation.inspecting, request);
+  if (request.has_attach()) reply = owner_.follow(request.session(), request.attach());
+
+  if (!conversation.follower) {
+    const std::shared_ptr<Follower> current = owner_.follower();
+    if (current && current->session() == request.session()) {
+      conversation.follower = current;
+      current->closer().watch(conversation.channel);
+    }
+  }
+  if (request.has_attach()) return reply;
+  if (!conversation.follower) return fail(Fault::refused, "the session has ended");
+  if (!request.has_open_stream()) return conversation.follower->answer(request);
+  conversation.follower->run_stream(conversation.channel, request.open_stream());
+  return reply;
+}
+
+}  // namespace dormouse

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "replication/link/connection_server.h"
+#include "replication/session/follower.h"
+
+namespace dormouse {
+
+// Answers the peer's connections. It authenticates them and routes their requests; who may lead
+// this node is for its owner to say.
+class PeerService {
+ public:
+  class Owner {
+   public:
+    virtual ~Owner() = default;
+    virtual void hear(const peer::Report& other) = 0;
+    // The reply carries this node's report, whether or not it follows.
+    virtual peer::Reply follow(uint64_t session, const peer::Report& leader) = 0;
+    virtual std::shared_ptr<Follower> follower() const = 0;
+  };
+
+  PeerService(PairContext& context, Ledger& ledger, Owner& owner,
+              std::unique_ptr<Listener> listener);
+  void start() { server_.start(); }
+  void stop() { server_.stop(); }
+
+ private:
+  struct Conversation {
+    std::shared_ptr<Channel> channel;
+    std::optional<Translation> inspecting;
+    std::shared_ptr<Follower> follower;
+  };
+  void serve(ConnectionServer::Connection& connection);
+  Result<peer::Reply> answer(Conversation& conversation, const peer::Request& request);
+
+  PairContext& context_;
+  Ledger& ledger_;
+  Owner& owner_;
+  ConnectionServer server_;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,161 @@
+#include "replication/role/rules.h"
+
+#include "replication/session/pairing.h"
+
+namespace dormouse {
+namespace {
+
+bool same_pair(const peer::Report& a, const peer::Report& b) {
+  return a.state().pair_id() == b.state().pair_id() && a.node() != b.node();
+}
+
+bool names_only(const peer::Report& report, uint64_t node) {
+  return membership_of(report).active() == node && membership_of(report).standby() == 0;
+}
+
+bool has_yielded_to(const peer::Report& giver, const peer::Report& taker) {
+  return names_only(giver, taker.node()) && epoch_of(giver) > epoch_of(taker) &&
+         !taker.state().half_synced();
+}
+
+// A sole member's epoch ends only by its own act, so a peer that follows another has been forced.
+bool has_diverged(const peer::Report& sole, const peer::Report& other) {
+  return is_sole_member(sole) && membership_of(other).active() == other.node() &&
+         (membership_of(other).forced() || membership_of(sole).forced() || is_sole_member(other)) &&
+         (is_sole_member(other) || epoch_of(other) >= epoch_of(sole));
+}
+
+bool outranks(const peer::Report& a, const peer::Report& b) {
+  const auto rank = [](const peer::Report& node) {
+    return std::tuple(node.state().may_overwrite_peer(), epoch_of(node), node.node());
+  };
+  return rank(a) > rank(b);
+}
+
+std::string divergence(const peer::Report& a, const peer::Report& b) {
+  return fmt::format(
+      "nodes \"{}\" and \"{}\" have each served alone, so each may hold writes that the other "
+      "lacks; "
+      "run `dormouse promote --force --overwrite-peer` on the one to keep",
+      a.name(), b.name());
+}
+
+// Neither is active, and neither is a sole member.
+bool should_yield(const peer::Report& own, const peer::Report& other) {
+  // A yield cannot be taken back if the peer then loses power.
+  if (other.unflushed() || other.cache_failed() || epoch_of(own) > epoch_of(other)) return false;
+  // Both were stopped at once, and each handed over to the other.
+  const bool crossed = epoch_of(own) == epoch_of(other) && names_only(own, other.node()) &&
+                       names_only(other, own.node()) && !other.state().half_synced();
+  if (!crossed && !(is_member(other) && includes(membership_of(other), own.node()))) return false;
+  if (crossed ? own.state().half_synced() : !is_member(own)) return true;
+  if (own.lost_memory() != other.lost_memory()) return own.lost_memory();
+  return crossed ? own.node() < other.node() : membership_of(other).active() == other.node();
+}
+
+bool failed_beside(const peer::Report& own, const peer::Report& other) {
+  return other.cache_failed() && !other.active() && is_member(own) &&
+         epoch_of(own) >= epoch_of(other);
+}
+
+Decision wait_for(std::string reason) { return {Move::none, std::move(reason)}; }
+
+}  // namespace
+
+Decision decide_when_inactive(const peer::Report& own, const peer::Report* other, bool overdue) {
+  if (own.cache_failed())
+    return wait_for("the cache device has failed; replace it and run `dormouse format`");
+  if (own.state().pair_id() == 0) {
+    return wait_for(
+        other != nullptr && other->active()
+            ? "waiting for the active node to take this one as its standby; its status says more"
+            : "this is a new pair; run `dormouse promote --initial` on the node whose disks hold "
+              "the data");
+  }
+  if (other != nullptr && !same_pair(own, *other)) other = nullptr;
+  if (other != nullptr && has_yielded_to(*other, own)) return {Move::adopt, "the peer handed over"};
+  if (is_sole_member(own)) {
+    if (other == nullptr || !has_diverged(own, *other))
+      return {Move::resume, "it alone has every write"};
+    return wait_for(divergence(own, *other));
+  }
+  if (other != nullptr && !other->active() && !is_sole_member(*other) &&
+      should_yield(own, *other)) {
+    return {Move::yield, "the peer has every write"};
+  }
+
+  const std::string& last_active = membership_of(own).active_name();
+  if (own.state().half_synced())
+    return wait_for(
+        fmt::format("this node is only partly synced, and needs node \"{}\"", last_active));
+  if (!is_member(own))
+    return wait_for(
+        fmt::format("node \"{}\" may have writes that this one lacks; start it", last_active));
+  const bool peer_failed = other != nullptr && failed_beside(own, *other);
+  if (other != nullptr && !peer_failed && !(overdue && own.has_arbiter() && !own.lost_memory()))
+    return wait_for("agreeing with the peer who serves");
+  if (own.lost_memory()) {
+    return wait_for(
+        "this node lost its memory, so its peer may have unflushed writes that it lacks; start the "
+        "peer, or run `dormouse promote --force`");
+  }
+  if (own.has_arbiter())
+    return {Move::claim, peer_failed ? "the peer's cache device has failed" : "the peer is gone"};
+  if (peer_failed) return {Move::take_over, "the peer's cache device has failed"};
+  return wait_for(
+      "the peer is gone and there is no etcd; if it is down, run `dormouse promote --force`");
+}
+
+Decision decide_when_active(const peer::Report& own, const peer::Report& other) {
+  if (!same_pair(own, other)) return {};
+  if (has_yielded_to(other, own)) return {Move::adopt, "the peer signed out"};
+  if (is_sole_member(own)) {
+    const bool loses = has_diverged(own, other) && other.active() && outranks(other, own);
+    return loses ? Decision{Move::step_down, divergence(own, other)} : Decision();
+  }
+  if (membership_of(other).active() == other.node() && epoch_of(other) > epoch_of(own)) {
+    return {Move::step_down, fmt::format("node \"{}\" has taken over", other.name())};
+  }
+  if (!own.has_arbiter() && failed_beside(own, other) &&
+      includes(membership_of(own), other.node())) {
+    return {Move::take_over, "the peer's cache device has failed"};
+  }
+  return {};
+}
+
+Status may_follow(const peer::Report& own, const peer::Report& leader) {
+  TRY(check_compatible(own, leader));
+  if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
+  if (own.cache_failed())
+    return fail(Fault::refused, "the cache device of node \"{}\" has failed", own.name());
+  if (own.state().pair_id() == 0 || leader.state().may_overwrite_peer()) return {};
+  if (!same_pair(own, leader)) {
+    return fail(Fault::refused,
+                "node \"{}\" belongs to another pair; format it, or run `dormouse promote "
+                "--overwrite-peer` on node \"{}\"",
+                own.name(), leader.name());
+  }
+  if (epoch_of(leader) < epoch_of(own))
+    return fail(Fault::refused, "epoch {} has ended", epoch_of(leader));
+  if (is_sole_member(own)) return {Fault::refused, divergence(own, leader)};
+  return {};
+}
+
+bool arbiter_allows_claim(const peer::Report& own, const peer::Membership& stored) {
+  return stored.epoch() < epoch_of(own) || includes(stored, own.node());
+}
+
+bool arbiter_deposes(const peer::Report& own, const peer::Membership& stored) {
+  if (stored.epoch() < epoch_of(own) || stored.active() == own.node()) return false;
+  // A sole member's peer cannot have acted on a claim; the arbiter merely granted it too late.
+  return !is_sole_member(own) || (stored.forced() && !own.state().may_overwrite_peer());
+}
+
+bool should_publish(const peer::Report& own, const peer::Membership& stored) {
+  if (arbiter_deposes(own, stored) ||
+      stored.SerializeAsString() == membership_of(own).SerializeAsString())
+    return false;
+  return is_sole_member(own) || stored.epoch() <= epoch_of(own);
+}
+
+}  // namespace dormouse

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "cache/engine.h"
+#include "replication/arbiter/arbiter.h"
+#include "replication/link/handshake.h"
+#include "replication/mirror/transport.h"
+
+namespace dormouse {
+
+enum class TransportChoice { automatic, rdma, tcp };
+
+struct PairSettings {
+  std::string node_name;
+  bool paired = false;  // if not, the rest means nothing
+  Endpoint listen;
+  Endpoint peer;
+  Credentials credentials;
+  TransportChoice transport = TransportChoice::automatic;
+  bool flush_to_media = true;
+  bool shared_disks = false;
+  bool drain_when_alone = true;
+  Duration timeout = 1200ms;    // of silence, before the peer is given up
+  Duration slow_timeout = 10s;  // for a live peer to take a batch or a flush
+  uint64_t resync_bytes_per_second = 200 * MiB;
+
+  Duration heartbeat_interval() const { return timeout / 12; }
+  Duration lease() const { return timeout * 5 / 12; }
+};
+
+// What a node's replication code works with. All of it outlives that code.
+struct PairContext {
+  Runtime& runtime;
+  Engine& engine;
+  Network& network;
+  RdmaProvider& rdma;
+  Arbiter* arbiter;  // null for manual failover
+  PairSettings settings;
+  // Makes sure that the peer can no longer write a shared disk.
+  std::function<Status()> fence;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,75 @@
+#pragma once
+
+#include "replication/link/closer.h"
+#include "replication/session/ledger.h"
+#include "replication/session/pairing.h"
+
+namespace dormouse {
+
+// Answers the requests that only read: allocated, digest and fetch.
+Result<peer::Reply> answer_look(PairContext& context, const Translation& translation,
+                                const peer::Request& request);
+
+// The standby's side of one session. It has no thread: the connections' threads call it.
+// Thread-safe.
+class Follower {
+ public:
+  // `own` is this node's report from before it attached.
+  Follower(PairContext& context, Ledger& ledger, uint64_t session, peer::Report own,
+           peer::Report leader, std::function<void()> on_end);
+
+  uint64_t session() const { return session_; }
+  const peer::Report& leader() const { return leader_; }
+  Closer& closer() { return closer_; }
+
+  Result<peer::Reply> answer(const peer::Request& request);
+  // Applies batches to this node's engine until the session ends.
+  void run_stream(const std::shared_ptr<Channel>& channel,
+                  const peer::Request::OpenStream& request);
+
+  // Ends the session and revokes the leader: on return it can neither write here nor get an
+  // acknowledgement or a lease. Returns when its last lease runs out.
+  Instant fence(const Status& reason);
+
+  struct View {
+    Instant last_heard;
+    bool in_sync = false;
+    uint64_t resync_bytes_left = 0;
+    std::string transport;
+    std::string transport_reason;
+  };
+  View view() const;
+
+ private:
+  Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
+  Status change(const peer::Request& request);
+  Result<peer::Reply> differences();
+  Status hand_off();
+  Status join(const peer::Membership& membership);
+  Result<peer::Reply> holdings();
+  Status release(const Ranges& theirs);
+  Status prove_shared(Volume& volume, const Ranges& released);
+  Status receive_batches(BatchReceiver& receiver);
+  Status apply(RecordKind kind, Range theirs, Bytes data);
+  // Runs `work` unless the session has ended, and makes fence() wait for it.
+  Status while_unfenced(const std::function<Status()>& work);
+
+  PairContext& context_;
+  Engine& engine_;
+  Ledger& ledger_;
+  const uint64_t session_;
+  const peer::Report own_;
+  const peer::Report leader_;
+  const Translation translation_;
+  Closer closer_;
+
+  mutable Mutex mutex_;
+  std::unique_ptr<Condition> idle_;
+  int working_ GUARDED_BY(mutex_) = 0;
+  Instant promised_until_ GUARDED_BY(mutex_);
+  View view_ GUARDED_BY(mutex_);
+  Ranges reported_ GUARDED_BY(mutex_);          // by differences()
+  RangeSet written_lately_ GUARDED_BY(mutex_);  // since holdings()
+};
+
+}  // namespace dormouse

@@ -1,0 +1,212 @@
+#include "replication/session/gate.h"
+
+namespace dormouse {
+namespace {
+Status not_serving() { return fail(Fault::not_serving, "this node is not the active one"); }
+}  // namespace
+
+class Gate::TermMirror final : public Mirror {
+ public:
+  TermMirror(Gate& gate, Term term) : gate_(gate), term_(term) {}
+  Status confirm(uint64_t sequence) override {
+    if (gate_.alone_ && gate_.term_ == term_) return {};
+    return gate_.when_safe(term_, sequence,
+                           [&](Replica& replica) { return replica.confirm(sequence); });
+  }
+
+ private:
+  Gate& gate_;
+  const Term term_;
+};
+
+Gate::Gate(PairContext& context)
+    : context_(context), engine_(context.engine), changed_(context.runtime.make_condition()) {}
+
+Gate::View Gate::view() const {
+  const Lock lock(mutex_);
+  return view_;
+}
+
+Result<Term> Gate::admit() const {
+  const Term term = term_;
+  if (term == 0) return not_serving();
+  return term;
+}
+
+Status Gate::await_lease(Term term) {
+  const auto leased = [&] {
+    const Instant until = readable_until_;
+    return until == kNever || context_.runtime.now() < until;
+  };
+  if (!leased()) {
+    const Lock lock(mutex_);
+    while (term_ == term && !leased()) changed_->wait(mutex_);
+  }
+  return term_ == term ? Status() : not_serving();
+}
+
+// A node whose cache has failed is about to hand over, if it has a peer to hand over to.
+Status Gate::translate(const Status& outcome) const {
+  if (outcome.ok() || engine_.store().device->health().ok() || !view().peer_required)
+    return outcome;
+  return not_serving();
+}
+
+Status Gate::read(Term term, Range range, MutableBytes out) {
+  for (bool mended = false;;) {
+    TRY(await_lease(term));
+    const Status outcome = engine_.read(range, out);
+    // The node may have been paused, and deposed, since the first look.
+    TRY(await_lease(term));
+    if (outcome.ok()) return {};
+    if (outcome.is(Fault::not_serving)) continue;  // a shared disk's lease lapsed for a moment
+    if (mended || !view().peer_required) return outcome;
+    Status mending;
+    ++changes_in_progress_;
+    const Status safe = when_safe(term, 0, [&](Replica& replica) {
+      mending = replica.mend(range);
+      return replica.link().closer.status();
+    });
+    --changes_in_progress_;
+    TRY(safe);
+    if (!mending.ok()) return translate(outcome);
+    mended = true;
+  }
+}
+
+Result<RangeSet> Gate::data_in(Term term, Range range) {
+  TRY(await_lease(term));
+  RangeSet data = engine_.data_in(range);
+  TRY(await_lease(term));
+  return data;
+}
+
+Status Gate::prefetch(Term term, Range range) {
+  TRY(await_lease(term));
+  // Only a hint: whoever reads the range will hear of an error.
+  std::ignore = engine_.prefetch(range);
+  return term_ == term ? Status() : not_serving();
+}
+
+template <class Action>
+Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
+  for (;;) {
+    const View seen = view();
+    if (seen.term != term) return not_serving();
+    // Sent even if nobody depends on it yet: the ring keeps a record until it has been.
+    const bool sent = seen.replica && seen.replica->confirm(sequence).ok();
+    if (sent && seen.peer_required && seen.caught_up && with_peer(*seen.replica).ok()) {
+      return term_ == term ? Status() : not_serving();
+    }
+    const Lock lock(mutex_);
+    if (view_.term == term && !view_.peer_required) return {};
+    while (view_.version == seen.version) changed_->wait(mutex_);
+  }
+}
+
+template <class Change>
+Status Gate::change(Term term, Range range, bool durable, Change apply) {
+  ++changes_in_progress_;
+  TermMirror mirror(*this, term);
+  const Status applied = term_ == term ? apply(mirror) : not_serving();
+  --changes_in_progress_;
+  TRY(translate(applied));
+  Volume& volume = engine_.volumes().at(range.begin);
+  if (volume.mode != WriteMode::write_back) TRY(write_through(term, volume));
+  return durable ? flush(term) : Status();
+}
+
+Status Gate::write(Term term, Range range, Bytes data, bool durable) {
+  return change(term, range, durable,
+                [&](Mirror& mirror) { return engine_.write(range, data, &mirror); });
+}
+
+Status Gate::zero(Term term, Range range, RecordKind kind, bool durable) {
+  return change(term, range, durable,
+                [&](Mirror& mirror) { return engine_.zero(range, kind, &mirror); });
+}
+
+Status Gate::write_through(Term term, Volume& volume) {
+  if (volume.mode != WriteMode::write_through_async && !context_.settings.shared_disks) {
+    TRY(when_safe(term, 0, [&](Replica& replica) {
+      // A failure of our own disk shows below.
+      std::ignore = replica.write_through(volume);
+      return replica.link().closer.status();
+    }));
+  }
+  for (;;) {
+    const Status outcome = engine_.write_through(volume);
+    TRY(await_lease(term));
+    if (!outcome.is(Fault::not_serving) || engine_.store().stopping) return translate(outcome);
+  }
+}
+
+Status Gate::flush(Term term) {
+  bool safe_with_peer = false;
+  TRY(when_safe(term, 0, [&](Replica& replica) {
+    Status flushed =
+        context_.settings.flush_to_media ? replica.flush() : replica.link().closer.status();
+    safe_with_peer = flushed.ok();
+    return flushed;
+  }));
+  if (!safe_with_peer) TRY(translate(engine_.sync()));
+  return term_ == term ? Status() : not_serving();
+}
+
+void Gate::changed() {
+  ++view_.version;
+  const Instant until = view_.term == 0 ? Instant() : view_.peer_required ? lease_ : kNever;
+  // In this order, so that a reader who sees the new term never sees an old permission.
+  readable_until_ = until;
+  alone_ = view_.term != 0 && !view_.peer_required && !view_.replica;
+  term_ = view_.term;
+  if (context_.settings.shared_disks) {
+    for (Volume* volume : engine_.volumes().all()) volume->disk.permit_until(until);
+  }
+  changed_->notify_all();
+}
+
+void Gate::serve_alone() {
+  const Lock lock(mutex_);
+  if (view_.term == 0) view_.term = ++last_term_;
+  view_.peer_required = false;
+  changed();
+}
+
+void Gate::close() {
+  const Lock lock(mutex_);
+  view_.term = 0;
+  changed();
+}
+
+void Gate::require_peer() {
+  const Lock lock(mutex_);
+  view_.peer_required = true;
+  changed();
+}
+
+void Gate::link(std::shared_ptr<Replica> replica) {
+  const Lock lock(mutex_);
+  view_.replica.swap(replica);
+  view_.caught_up = false;
+  changed();
+}
+
+void Gate::caught_up() {
+  const Lock lock(mutex_);
+  view_.caught_up = true;
+  changed();
+}
+
+void Gate::extend_lease(Instant until) {
+  const Lock lock(mutex_);
+  lease_ = std::max(lease_, until);
+  changed();
+}
+
+bool Gate::holding() const {
+  const View seen = view();
+  return seen.term != 0 && seen.peer_required && !seen.caught_up;
+}
+
+}  // namespace dormouse

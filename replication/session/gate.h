@@ -1,0 +1,80 @@
+#pragma once
+
+#include "replication/session/replica.h"
+
+namespace dormouse {
+
+// One unbroken spell of serving. A connection belongs to the term it was admitted in.
+using Term = uint64_t;
+
+// Every client request passes here, and is answered only if that is safe:
+//
+//   state                              reads                 writes and flushes
+//   closed                             not_serving           not_serving
+//   open, alone                        at once               once this node has them
+//   open, the peer is a member         under its lease       once both nodes have them
+//
+// What cannot be answered yet waits, without limit, for the state to change. Thread-safe.
+class Gate {
+ public:
+  explicit Gate(PairContext& context);
+
+  // Fault::not_serving, here and below, means that the client must be dropped and told nothing.
+  Result<Term> admit() const;
+  Status read(Term term, Range range, MutableBytes out);
+  Status write(Term term, Range range, Bytes data, bool durable);
+  Status zero(Term term, Range range, RecordKind kind, bool durable);
+  Status flush(Term term);
+  Result<RangeSet> data_in(Term term, Range range);
+  Status prefetch(Term term, Range range);
+
+  // Opens the gate, in a new term, if it was closed.
+  void serve_alone();
+  void close();
+  // From now on the peer is a member, and has every write that was answered before.
+  void require_peer();
+  // New writes go to the replica. Those it has missed are answered only after caught_up().
+  void link(std::shared_ptr<Replica> replica);
+  void caught_up();
+  void extend_lease(Instant until);
+
+  // Open, but making writes wait for an absent peer.
+  bool holding() const;
+  // No write from an earlier term can still change this node's data.
+  bool quiet() const { return changes_in_progress_ == 0; }
+
+ private:
+  class TermMirror;
+  struct View {
+    Term term = 0;
+    bool peer_required = false;
+    std::shared_ptr<Replica> replica;
+    bool caught_up = false;
+    uint64_t version = 0;
+  };
+  Status await_lease(Term term);
+  // Repeats until `with_peer` succeeds on a replica that has caught up, or the node is alone.
+  template <class Action>
+  Status when_safe(Term term, uint64_t sequence, Action with_peer);
+  template <class Change>
+  Status change(Term term, Range range, bool durable, Change apply);
+  Status write_through(Term term, Volume& volume);
+  Status translate(const Status& outcome) const;
+  View view() const;
+  void changed() REQUIRES(mutex_);
+
+  PairContext& context_;
+  Engine& engine_;
+  std::atomic<Term> term_ = 0;       // 0 while closed
+  std::atomic<bool> alone_ = false;  // and linked to no replica
+  std::atomic<Instant> readable_until_;
+  std::atomic<int> changes_in_progress_ = 0;
+
+  mutable Mutex mutex_;
+  std::unique_ptr<Condition> changed_;
+  View view_ GUARDED_BY(mutex_);
+  Term last_term_ GUARDED_BY(mutex_) = 0;
+  Instant lease_ GUARDED_BY(mutex_);
+};
+
+}  // namespace dormouse

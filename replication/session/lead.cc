@@ -1,0 +1,351 @@
+#include "replication/session/lead.h"
+
+#include "replication/session/pairing.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kSettleInterval = 100ms;
+constexpr Duration kMendInterval = 1s;
+constexpr Duration kReleaseInterval = 200ms;
+// An interrupted resync repeats this much at most.
+constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
+constexpr size_t kRunsBetweenFlushes = 1024;
+}  // namespace
+
+Lead::Lead(PairContext& context, Ledger& ledger, Gate& gate, MirrorCounters& counters,
+           Options options)
+    : context_(context),
+      engine_(context.engine),
+      ledger_(ledger),
+      gate_(gate),
+      counters_(counters),
+      options_(std::move(options)),
+      own_(ledger.report()),
+      link_(std::make_shared<SessionLink>(context, context.runtime.random())),
+      effects_lock_(context.runtime) {
+  link_->closer.on_close(options_.on_end);
+  thread_ = context_.runtime.spawn("dm-lead", [this] {
+    link_->closer.close(run());
+    helpers_.clear();
+    finished_ = true;
+  });
+}
+
+Lead::~Lead() {
+  end(stopped());
+  thread_.reset();
+}
+
+void Lead::end(const Status& reason) {
+  link_->closer.close(reason);
+  const IoGuard guard(effects_lock_);
+  if (const auto replica = std::exchange(attached_, nullptr)) {
+    gate_.link(nullptr);
+    replica->detach();
+  }
+}
+
+Status Lead::unless_ended(const std::function<Status()>& action) {
+  const IoGuard guard(effects_lock_);
+  TRY(status());
+  return action();
+}
+
+void Lead::spawn(const char* name, std::function<Status()> body) {
+  helpers_.push_back(context_.runtime.spawn(
+      name, [this, body = std::move(body)] { link_->closer.close(body()); }));
+}
+
+Lead::View Lead::view() const {
+  const Lock lock(mutex_);
+  return view_;
+}
+
+void Lead::show(const std::function<void(View&)>& edit) {
+  const Lock lock(mutex_);
+  edit(view_);
+}
+
+Status Lead::run() {
+  TRY_ASSIGN(const peer::Report other, attach());
+  // Only if both records say so: the peer may never have heard that it had joined.
+  const auto names_peer = [&](const peer::Membership& membership) {
+    return membership.epoch() == own_.state().membership().epoch() &&
+           membership.active() == own_.node() && membership.standby() == other.node();
+  };
+  const bool peer_is_member =
+      names_peer(own_.state().membership()) && names_peer(other.state().membership());
+  spawn("dm-heartbeat", [this] { return beat(); });
+
+  TRY_ASSIGN(auto sender, open_stream());
+  std::shared_ptr<Replica> replica;
+  TRY(unless_ended([&] {
+    replica = attached_ = std::make_shared<Replica>(context_, link_, sender, counters_);
+    gate_.link(replica);
+    show([&](View& view) { view.replica = replica; });
+    return Status();
+  }));
+  if (context_.settings.shared_disks) spawn("dm-release", [this] { return keep_released(); });
+  TRY(exchange_differences(other, peer_is_member));
+  spawn("dm-settle", [this, replica] { return keep_settled(*replica); });
+  TRY(copy_changed(*replica, peer_is_member));
+  TRY(make_member(*replica, other));
+  return keep_mended(*replica);
+}
+
+Result<peer::Report> Lead::attach() {
+  TRY_ASSIGN(peer::Report other, probe_peer(context_, own_, context_.settings.timeout));
+  show([&](View& view) { view.peer = other; });
+  TRY(check_compatible(own_, other));
+  const peer::Membership& membership = own_.state().membership();
+  if (membership.standby() != 0 && membership.standby() != other.node()) {
+    return fail(Fault::refused, "node \"{}\" has been replaced", membership.standby_name());
+  }
+  const bool all_vetted =
+      std::all_of(own_.volumes().begin(), own_.volumes().end(),
+                  [&](const auto& volume) { return is_vetted(own_, other, volume.name()); });
+  if (!all_vetted) {
+    show([](View& view) { view.phase = Phase::vetting; });
+    if (!own_.state().may_overwrite_peer() || own_.shared_disks())
+      TRY(vet_peer(context_, link_->closer, own_, other, bytes_left_));
+    TRY(unless_ended([&] {
+      return ledger_.update(
+          [&](peer::PairState& state) { record_pairings(state, own_, other, false); });
+    }));
+  }
+
+  peer::Request request;
+  *request.mutable_attach() = own_;
+  TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout));
+  show([&](View& view) { view.peer = reply.report(); });
+  if (!reply.error().empty()) return Status(Fault::refused, reply.error());
+  if (reply.report().node() != other.node())
+    return fail(Fault::io, "the peer changed while attaching");
+  TRY(check_compatible(own_, reply.report()));
+  show([](View& view) { view.phase = Phase::syncing; });
+  return reply.report();
+}
+
+Status Lead::beat() {
+  const PairSettings& settings = context_.settings;
+  for (;;) {
+    peer::Request request;
+    request.mutable_heartbeat()->set_resync_bytes_left(bytes_left_);
+    const Instant sent = context_.runtime.now();
+    // A little sooner than the standby gives up, so that a broken link rarely moves the clients.
+    TRY_ASSIGN(const peer::Reply reply,
+               link_->client.call(request, settings.timeout - 2 * settings.heartbeat_interval()));
+    // The standby's promise runs from later than `sent`; a tenth is left for clocks that drift.
+    const Duration lease = std::min(Duration(reply.lease_ns()), settings.lease());
+    gate_.extend_lease(sent + lease * 9 / 10);
+    show([&](View& view) { view.peer_disk_failed = reply.disk_failed(); });
+    TRY(link_->closer.sleep(std::min(settings.heartbeat_interval(), lease / 4)));
+  }
+}
+
+Result<std::shared_ptr<BatchSender>> Lead::open_stream() {
+  const TransportChoice choice = context_.settings.transport;
+  const auto open = [&](bool rdma, const std::string& why) {
+    show([&](View& view) {
+      view.transport = rdma ? "rdma" : "tcp";
+      view.transport_reason = why;
+    });
+    peer::Request request;
+    request.mutable_open_stream()->set_rdma(rdma);
+    request.mutable_open_stream()->set_why(why);
+    return link_->client.open(request);
+  };
+  const auto try_rdma = [&]() -> Result<std::shared_ptr<BatchSender>> {
+    TRY(context_.rdma.available());
+    const bool forced = choice == TransportChoice::rdma;
+    if (!forced && !options_.avoid_rdma_because.empty())
+      return Status(Fault::io, options_.avoid_rdma_because);
+    TRY_ASSIGN(auto channel,
+               open(true, forced ? "pair.transport says so" : "both nodes have RDMA on this path"));
+    return context_.rdma.connect(*channel, engine_.store().ring.payload_area(),
+                                 context_.runtime.now() + 3 * context_.settings.timeout);
+  };
+
+  std::string why = "pair.transport says so";
+  if (choice != TransportChoice::tcp) {
+    auto sender = try_rdma();
+    if (sender.ok()) return sender;
+    if (choice == TransportChoice::rdma)
+      return Status(Fault::refused, "pair.transport is \"rdma\", but " + sender.status().message());
+    why = "no RDMA: " + sender.status().message();
+  }
+  TRY_ASSIGN(auto channel, open(false, why));
+  return make_tcp_sender(std::move(channel));
+}
+
+// Afterwards our changed set durably covers every difference, and the peer's is empty.
+Status Lead::exchange_differences(const peer::Report& other, bool peer_is_member) {
+  peer::Request request;
+  request.mutable_differences();
+  Status synced;
+  TRY_ASSIGN(const peer::Reply reply,
+             link_->client.call(request, kDiskRequestLimit, [&] { synced = engine_.sync(); }));
+  TRY(synced);
+
+  RangeSet theirs;
+  theirs.add(from_wire(reply.ranges()));
+  Ranges unknown;
+  Ranges added;
+  for (const peer::VolumeReport& entry : own_.volumes()) {
+    const Range volume = engine_.volumes().find(entry.id())->range();
+    const bool start_afresh =
+        own_.shared_disks() ? !peer_is_member : !is_tracked(own_, other, entry.name());
+    const Ranges ours = !start_afresh ? Ranges()
+                                      : (own_.shared_disks() ? engine_.store().dirty(volume)
+                                                             : engine_.data_in(volume))
+                                            .within();
+    if (start_afresh) unknown.push_back(Range::of_volume(entry.id()));
+    for (const Ranges& ranges : {ours, theirs.within(volume)})
+      added.insert(added.end(), ranges.begin(), ranges.end());
+  }
+  TRY(unless_ended([&] {
+    engine_.store().changes.remove(unknown);
+    engine_.store().changes.add(added);
+    return ledger_.update([&](peer::PairState& state) {
+      record_pairings(state, own_, other, true);
+      state.set_may_overwrite_peer(false);
+    });
+  }));
+  request.mutable_hand_off();
+  return link_->client.call(request, kDiskRequestLimit).status();
+}
+
+Status Lead::copy_changed(Replica& replica, bool peer_is_member) {
+  ChangeTracker& changes = engine_.store().changes;
+  RangeSet outside;
+  outside.add(Range::everything());
+  for (const Volume* volume : engine_.volumes().all()) outside.remove(volume->range());
+  const auto drop = [&](const Ranges& ranges) {
+    return unless_ended([&] {
+      changes.remove(ranges);
+      changes.remove(outside.within());  // widened runs may reach there
+      bytes_left_ = changes.changed_bytes();
+      return Status();
+    });
+  };
+  TRY(drop({}));
+  show([&](View& view) {
+    view.resync_total_bytes = bytes_left_;
+    view.resync_began = context_.runtime.now();
+  });
+
+  const peer::PairState state = ledger_.state();
+  Copier copier(context_, replica, counters_);
+  while (changes.changed_bytes() > 0) {
+    Ranges copied;
+    uint64_t copied_bytes = 0;
+    Status unreadable;
+    for (Range run : changes.changed(kRunsBetweenFlushes)) {
+      const peer::Pairing* pairing = find_pairing(state, engine_.volumes().at(run.begin).name);
+      const bool compare_first =
+          pairing != nullptr && pairing->first_copy() && !own_.shared_disks();
+      while (!run.empty() && copied_bytes < kBytesBetweenFlushes) {
+        Result<Range> done = copier.copy_some(run, compare_first);
+        if (!done.ok() && !done.status().is(Fault::corrupt)) return done.status();
+        const Range piece = done.ok() ? *done : run.piece(run.begin, kCopyPieceBytes);
+        run.begin = piece.end;
+        // A member has every answered write, so it can stand in for what we cannot read.
+        if (done.ok() || (peer_is_member && replica.mend(piece).ok())) {
+          append_range(copied, piece);
+          copied_bytes += piece.size();
+          bytes_left_ -= piece.size();
+        } else {
+          unreadable = done.status();
+        }
+      }
+    }
+    // Ours too: what was copied may have been in memory only.
+    TRY(replica.flush());
+    TRY(drop(copied));
+    show([&](View& view) {
+      view.problem = unreadable.within("the resync cannot finish").message();
+    });
+    if (copied.empty()) TRY(link_->closer.sleep(kMendInterval));
+  }
+  return {};
+}
+
+// Each step is safe to stop after: a node that thinks its peer a member only waits for it, and the
+// peer may take over only once it has been told.
+Status Lead::make_member(Replica& replica, const peer::Report& other) {
+  TRY(unless_ended([&] {
+    gate_.caught_up();
+    gate_.require_peer();
+    return ledger_.update([&](peer::PairState& state) {
+      state.mutable_membership()->set_standby(other.node());
+      state.mutable_membership()->set_standby_name(other.name());
+      for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_first_copy(false);
+    });
+  }));
+  TRY(replica.catch_up());
+  TRY(replica.flush());
+  options_.publish();
+  peer::Request request;
+  *request.mutable_join() = ledger_.state().membership();
+  TRY(link_->client.call(request, context_.settings.slow_timeout));
+  show([](View& view) { view.phase = Phase::in_sync; });
+  context_.runtime.info("node \"{}\" is in sync, over {}", other.name(), view().transport);
+  return {};
+}
+
+Status Lead::keep_settled(Replica& replica) {
+  // The standby gets records from the stream and from the resync.
+  std::pair<uint64_t, uint64_t> settled{UINT64_MAX, 0};
+  for (;;) {
+    const std::pair<uint64_t, uint64_t> progress{engine_.store().ring.last_sequence(),
+                                                 replica.flushed_token()};
+    if (std::exchange(settled, progress) != progress) TRY(replica.settle());
+    TRY(link_->closer.sleep(kSettleInterval));
+  }
+}
+
+// Each node's lost ranges are written again from the other's copy.
+Status Lead::keep_mended(Replica& replica) {
+  Copier copier(context_, replica, counters_);
+  for (;;) {
+    TRY(link_->closer.sleep(kMendInterval));
+    peer::Request request;
+    request.mutable_damage();
+    TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, kDiskRequestLimit));
+    RangeSet theirs;
+    theirs.add(from_wire(reply.ranges()));
+    RangeSet ours;
+    ours.add(engine_.lost_ranges());
+    for (const Volume* volume : engine_.volumes().all()) {
+      // What neither node can read stays lost, and is listed in status.
+      for (const Range range : ours.within(volume->range())) std::ignore = replica.mend(range);
+      for (const Range range : theirs.within(volume->range())) {
+        for (const Range piece : Pieces(range, kCopyPieceBytes))
+          std::ignore = copier.copy_some(piece, false);
+      }
+    }
+  }
+}
+
+// With a shared disk the standby cannot write back, so it is told what it may drop.
+Status Lead::keep_released() {
+  for (;;) {
+    TRY(link_->closer.sleep(kReleaseInterval));
+    peer::Request request;
+    request.mutable_holdings();
+    TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, kDiskRequestLimit));
+    if (reply.short_of_space()) engine_.write_back_soon(Need::space);
+    const Ranges held = from_wire(reply.ranges());
+    if (held.empty()) continue;
+    RangeSet clean;
+    clean.add(held);
+    for (const Range range : engine_.store().dirty(Range::everything()).within())
+      clean.remove(range);
+    if (clean.empty()) continue;
+    *request.mutable_release() = to_wire(clean.within(Range::everything(), kMaxChangedRuns));
+    const Status released = link_->client.call(request, kDiskRequestLimit).status();
+    show([&](View& view) { view.problem = released.message(); });
+  }
+}
+
+}  // namespace dormouse

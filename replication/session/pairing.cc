@@ -1,0 +1,147 @@
+#include "replication/session/pairing.h"
+
+#include "cache/ssd/root.h"
+
+namespace dormouse {
+namespace {
+
+bool remembers(const peer::Report& own, const peer::Report& other, const std::string& volume) {
+  const peer::Pairing* pairing = find_pairing(own.state(), volume);
+  return pairing != nullptr && pairing->own_binding() == find_volume(own, volume)->binding() &&
+         pairing->peer_binding() == find_volume(other, volume)->binding();
+}
+
+Range range_of(const peer::VolumeReport& volume) {
+  return Range::sized(address_of(volume.id(), 0), volume.size_bytes());
+}
+
+}  // namespace
+
+const peer::VolumeReport* find_volume(const peer::Report& report, const std::string& name) {
+  for (const peer::VolumeReport& volume : report.volumes()) {
+    if (volume.name() == name) return &volume;
+  }
+  return nullptr;
+}
+
+const peer::Pairing* find_pairing(const peer::PairState& state, const std::string& volume) {
+  for (const peer::Pairing& pairing : state.pairings()) {
+    if (pairing.volume() == volume) return &pairing;
+  }
+  return nullptr;
+}
+
+Status check_compatible(const peer::Report& own, const peer::Report& other) {
+  const auto differ = [&](const std::string& what) {
+    return fail(Fault::refused,
+                R"(nodes "{}" and "{}" differ in {}; make their configurations agree)", own.name(),
+                other.name(), what);
+  };
+  if (own.node() == other.node()) {
+    return fail(Fault::refused,
+                "pair.peer leads to this node itself, or to a clone of its cache; correct it, or "
+                "format the clone");
+  }
+  if (own.has_arbiter() != other.has_arbiter()) return differ("pair.etcd");
+  if (own.shared_disks() != other.shared_disks()) return differ("pair.topology");
+  if (own.volumes_size() != other.volumes_size()) return differ("their number of volumes");
+  for (const peer::VolumeReport& volume : own.volumes()) {
+    const peer::VolumeReport* theirs = find_volume(other, volume.name());
+    if (theirs == nullptr || theirs->id() >= kMaxVolumes)
+      return differ(fmt::format("having a volume \"{}\"", volume.name()));
+    if (theirs->size_bytes() != volume.size_bytes()) {
+      return differ(fmt::format("the size of volume \"{}\" ({} and {} bytes)", volume.name(),
+                                volume.size_bytes(), theirs->size_bytes()));
+    }
+    if (own.shared_disks() && !volume.disk().empty() && !theirs->disk().empty() &&
+        volume.disk() != theirs->disk()) {
+      return differ(fmt::format("the disk behind volume \"{}\", which a shared pair must share",
+                                volume.name()));
+    }
+  }
+  return {};
+}
+
+bool is_tracked(const peer::Report& own, const peer::Report& other, const std::string& volume) {
+  return remembers(own, other, volume) && remembers(other, own, volume) &&
+         find_pairing(own.state(), volume)->tracked() &&
+         find_pairing(other.state(), volume)->tracked();
+}
+
+bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume) {
+  const peer::Pairing* pairing = find_pairing(own.state(), volume);
+  if (pairing == nullptr) return false;
+  // A new cache over the same disk gives it a new binding.
+  const auto same = [](const peer::VolumeReport& now, uint64_t binding, const std::string& disk) {
+    return now.binding() == binding || (!disk.empty() && now.disk() == disk);
+  };
+  return same(*find_volume(own, volume), pairing->own_binding(), pairing->own_disk()) &&
+         same(*find_volume(other, volume), pairing->peer_binding(), pairing->peer_disk());
+}
+
+void record_pairings(peer::PairState& state, const peer::Report& own, const peer::Report& other,
+                     bool tracked) {
+  state.clear_pairings();
+  for (const peer::VolumeReport& volume : own.volumes()) {
+    peer::Pairing& pairing = *state.add_pairings();
+    if (is_tracked(own, other, volume.name())) {
+      pairing = *find_pairing(own.state(), volume.name());
+      continue;
+    }
+    const peer::VolumeReport& theirs = *find_volume(other, volume.name());
+    pairing.set_volume(volume.name());
+    pairing.set_own_binding(volume.binding());
+    pairing.set_peer_binding(theirs.binding());
+    pairing.set_own_disk(volume.disk());
+    pairing.set_peer_disk(theirs.disk().substr(0, 512));
+    pairing.set_tracked(tracked);
+    pairing.set_first_copy(true);
+    pairing.set_proven_shared(!volume.disk().empty() && volume.disk() == theirs.disk());
+  }
+}
+
+Translation::Translation(const peer::Report& own, const peer::Report& other) {
+  for (const peer::VolumeReport& volume : own.volumes()) {
+    const peer::VolumeReport& theirs = *find_volume(other, volume.name());
+    matches_[theirs.id()] = {range_of(theirs), range_of(volume)};
+  }
+}
+
+Result<Range> Translation::inward(Range theirs) const {
+  const auto match = matches_.find(volume_of(theirs.begin));
+  if (match == matches_.end() || theirs.empty() || !match->second.theirs.contains(theirs)) {
+    return fail(Fault::invalid, "the peer named a range outside every volume");
+  }
+  return Range::sized(match->second.ours.begin + offset_of(theirs.begin), theirs.size());
+}
+
+peer::RangeList Translation::outward(const Ranges& ours) const {
+  RangeSet all;
+  all.add(ours);
+  all.coarsen(kMaxChangedRuns);
+  Ranges theirs;
+  for (const auto& [id, match] : matches_) {
+    for (const Range run : all.within(match.ours))
+      theirs.push_back(Range::sized(address_of(id, offset_of(run.begin)), run.size()));
+  }
+  return to_wire(theirs);
+}
+
+Ranges from_wire(const peer::RangeList& list) {
+  Ranges ranges;
+  for (int i = 0; i + 1 < list.bounds_size(); i += 2) {
+    append_range(ranges, Range{list.bounds(i), list.bounds(i + 1)}.clip(Range::everything()));
+  }
+  return ranges;
+}
+
+peer::RangeList to_wire(const Ranges& ranges) {
+  peer::RangeList list;
+  for (const Range range : ranges) {
+    list.add_bounds(range.begin);
+    list.add_bounds(range.end);
+  }
+  return list;
+}
+
+}  // namespace dormouse

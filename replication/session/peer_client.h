@@ -1,0 +1,45 @@
+#pragma once
+
+#include "replication/link/closer.h"
+#include "replication/session/context.h"
+
+namespace dormouse {
+
+// A peer's disk may have to spin up first.
+constexpr Duration kDiskRequestLimit = 90s;
+// For long work. Heartbeats notice if the peer dies meanwhile.
+constexpr Duration kNoLimit = 24h * 365;
+
+// Requests to the peer, each on a connection of its own, which is kept for the next. Thread-safe.
+// Every failure closes `closer`, except Fault::corrupt, which says that the peer cannot read a
+// range.
+class PeerClient {
+ public:
+  // `session` is 0 for requests outside one.
+  PeerClient(PairContext& context, Closer& closer, uint64_t session, Duration dial_limit)
+      : context_(context), closer_(closer), session_(session), dial_limit_(dial_limit) {}
+
+  // `meanwhile` runs after the request is sent. A reply that carries a report is returned even if
+  // it is an error.
+  Result<peer::Reply> call(peer::Request request, Duration limit,
+                           const std::function<void()>& meanwhile = {});
+  // Sends the request on a new connection, which is then the caller's. Closes nothing on failure.
+  Result<std::shared_ptr<Channel>> open(peer::Request request);
+
+ private:
+  Result<std::shared_ptr<Channel>> dial();
+  Result<peer::Reply> converse(const peer::Request& request, Duration limit,
+                               const std::function<void()>& meanwhile);
+
+  PairContext& context_;
+  Closer& closer_;
+  const uint64_t session_;
+  const Duration dial_limit_;
+  Mutex mutex_;
+  std::vector<std::shared_ptr<Channel>> idle_ GUARDED_BY(mutex_);
+};
+
+// Gives the peer our report and returns its own.
+Result<peer::Report> probe_peer(PairContext& context, const peer::Report& own, Duration limit);
+
+}  // namespace dormouse

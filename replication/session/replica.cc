@@ -1,0 +1,117 @@
+#include "replication/session/replica.h"
+
+#include "replication/session/pairing.h"
+
+namespace dormouse {
+
+Replica::Replica(PairContext& context, std::shared_ptr<SessionLink> link,
+                 std::shared_ptr<BatchSender> sender, MirrorCounters& counters)
+    : context_(context),
+      link_(std::move(link)),
+      sender_(std::move(sender)),
+      counters_(counters),
+      starts_after_(context.engine.store().ring.pin()),
+      stream_(context.runtime, starts_after_,
+              [this] {
+                Result<uint64_t> sent = send_batch();
+                link_->closer.close(sent.status().within("mirror stream"));
+                return sent;
+              }),
+      flushes_(context.runtime, 0, [this] { return flush_round(); }),
+      write_through_lock_(context.runtime),
+      mend_lock_(context.runtime) {
+  link_->closer.watch(sender_);
+  context_.engine.store().changes.follow_after(starts_after_);
+}
+
+void Replica::detach() {
+  stream_.close(link_->closer.status());
+  context_.engine.store().ring.unpin();
+  context_.engine.store().changes.abandon();
+}
+
+Result<uint64_t> Replica::send_batch() {
+  WriteRing& ring = context_.engine.store().ring;
+  const Batch batch = ring.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
+  const uint64_t work_before = sender_->work_requests();
+  TRY_ASSIGN(const uint64_t acknowledged,
+             sender_->exchange(batch, context_.runtime.now() + context_.settings.slow_timeout));
+  if (acknowledged != batch.records.back().sequence)
+    return fail(Fault::invalid, "the peer acknowledged another batch");
+  ++counters_.batches;
+  counters_.records += batch.records.size();
+  counters_.bytes += batch.payload.size();
+  counters_.work_requests += sender_->work_requests() - work_before;
+  ring.release_mirrored(acknowledged);
+  return acknowledged;
+}
+
+Status Replica::flush() { return flushes_.reach(++flushes_asked_); }
+
+Result<uint64_t> Replica::flush_round() {
+  const uint64_t covered = flushes_asked_;
+  peer::Request request;
+  request.mutable_flush()->set_settled_token(settled_token_);
+  Status local;
+  TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout,
+                                                         [&] { local = context_.engine.sync(); }));
+  link_->closer.close(local);
+  TRY(local);
+  flushed_token_ = reply.token();
+  return covered;
+}
+
+Status Replica::settle() {
+  TRY(catch_up());
+  const uint64_t mirrored = confirmed();
+  TRY(flush());
+  // The standby may have flushed records that came after our own flush began.
+  const uint64_t token = flushed_token_;
+  TRY(context_.engine.sync());
+  // Harmless after detach(): these records are on both nodes whatever happened since.
+  context_.engine.settle(mirrored);
+  return settled_token_.exchange(token) != token ? flush() : Status();
+}
+
+Status Replica::write_through(Volume& volume) {
+  const uint64_t wanted = confirmed();
+  const IoGuard guard(write_through_lock_);
+  if (written_through_.at(volume.id) >= wanted) return {};
+  const uint64_t covered = confirmed();
+  peer::Request request;
+  to_wire(volume.range(), request.mutable_write_through());
+  Status local;
+  TRY(link_->client.call(request, kDiskRequestLimit,
+                         [&] { local = context_.engine.write_through(volume); }));
+  TRY(local);
+  written_through_.at(volume.id) = covered;
+  return {};
+}
+
+Result<std::string> Replica::fetch(Range range, bool bypass_clean) {
+  TRY(catch_up());
+  peer::Request request;
+  to_wire(range, request.mutable_fetch()->mutable_range());
+  request.mutable_fetch()->set_bypass_clean(bypass_clean);
+  TRY_ASSIGN(peer::Reply reply, link_->client.call(request, kDiskRequestLimit));
+  if (reply.data().size() != range.size())
+    return fail(Fault::invalid, "the peer sent the wrong amount of data");
+  return std::move(*reply.mutable_data());
+}
+
+Status Replica::mend(Range range) {
+  const IoGuard guard(mend_lock_);
+  for (const Range piece : Pieces(range, kMaxPayloadBytes)) {
+    const auto from_peer = [&](MutableBytes out) -> Status {
+      TRY_ASSIGN(const std::string data, fetch(piece, false));
+      copy_bytes(out, text_bytes(data));
+      return {};
+    };
+    TRY(context_.engine.rewrite(piece, from_peer, this));
+    counters_.mended_bytes += piece.size();
+  }
+  context_.runtime.warn("mended {} from the peer", context_.engine.describe({range}));
+  return {};
+}
+
+}  // namespace dormouse

@@ -1,0 +1,77 @@
+#pragma once
+
+#include "replication/session/peer_client.h"
+
+namespace dormouse {
+
+struct MirrorCounters {
+  std::atomic<uint64_t> batches;
+  std::atomic<uint64_t> records;
+  std::atomic<uint64_t> bytes;
+  std::atomic<uint64_t> work_requests;
+  std::atomic<uint64_t> resync_bytes;  // sent, not counting zeroes or what proved equal
+  std::atomic<uint64_t> mended_bytes;
+};
+
+// What the threads of one session share.
+struct SessionLink {
+  SessionLink(PairContext& context, uint64_t id)
+      : closer(context.runtime), client(context, closer, id, context.settings.timeout) {}
+  Closer closer;
+  PeerClient client;
+};
+
+// The standby as the active's data path sees it, for the length of one session. From its creation
+// every new record in the ring is kept until the standby has it. Thread-safe.
+class Replica final : public Mirror {
+ public:
+  Replica(PairContext& context, std::shared_ptr<SessionLink> link,
+          std::shared_ptr<BatchSender> sender, MirrorCounters& counters);
+  // Call once, after the link has closed. Lets go of the ring, and counts every record that was not
+  // settled as changed.
+  void detach();
+
+  // Returns once the standby's ring holds the stream up to `sequence`.
+  Status confirm(uint64_t sequence) override { return stream_.reach(sequence); }
+  Status catch_up() { return confirm(context_.engine.store().ring.last_sequence()); }
+  uint64_t confirmed() const { return stream_.reached(); }
+
+  // Returns once both nodes' logs durably hold all that the standby had at the call. The two
+  // flush side by side, and callers share the work.
+  Status flush();
+  // Flushes, then lets both change trackers forget what both nodes now hold. One thread only.
+  Status settle();
+  uint64_t flushed_token() const { return flushed_token_; }
+  // Returns once both nodes' disks hold the volume's confirmed writes.
+  Status write_through(Volume& volume);
+
+  // The standby's contents, as of every write so far. Keep writers away from the range.
+  Result<std::string> fetch(Range range, bool bypass_clean);
+  // Rewrites a range from the standby's copy, which must be in sync.
+  Status mend(Range range);
+
+  SessionLink& link() const { return *link_; }
+
+ private:
+  Result<uint64_t> send_batch();
+  Result<uint64_t> flush_round();
+
+  PairContext& context_;
+  const std::shared_ptr<SessionLink> link_;
+  const std::shared_ptr<BatchSender> sender_;
+  MirrorCounters& counters_;
+  const uint64_t starts_after_;
+  GroupCommit stream_;
+
+  std::atomic<uint64_t> flushes_asked_ = 0;
+  GroupCommit flushes_;
+  // The standby's own sequence numbers: the last it has flushed, and the last it may settle.
+  std::atomic<uint64_t> flushed_token_ = 0;
+  std::atomic<uint64_t> settled_token_ = 0;
+
+  IoLock write_through_lock_;
+  std::array<uint64_t, kMaxVolumes> written_through_{};  // under that lock
+  IoLock mend_lock_;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,136 @@
+#include "replication/session/resync.h"
+
+#include "cache/hdd/fingerprint.h"
+#include "replication/session/pairing.h"
+
+namespace dormouse {
+namespace {
+
+Status vet_mirror(PairContext& context, PeerClient& client, const Volume& volume,
+                  const std::string& peer_name, std::atomic<uint64_t>& bytes_left) {
+  TRY_ASSIGN(const Ranges allocated, ask_allocated(client, volume.range()));
+  bytes_left = total_bytes(allocated);
+  const Buffer ours(kCopyPieceBytes);
+  for (const Range run : allocated) {
+    for (const Range piece : Pieces(run.clip(volume.range()), kCopyPieceBytes)) {
+      TRY_ASSIGN(const peer::Reply theirs, ask_digest(client, piece, false));
+      bytes_left -= piece.size();
+      if (theirs.all_zero()) continue;
+      const auto still = context.engine.still(piece);
+      TRY(context.engine.peek(piece, ours.span(0, piece.size()), SetStore::Want::all,
+                              Need::resync));
+      if (sha256(ours.span(0, piece.size())) == theirs.data()) continue;
+      return fail(
+          Fault::refused,
+          "node \"{}\" holds other data in {}. Nothing was written. If its disk is the right "
+          "one, promote that node instead; to destroy its data, run `dormouse promote` here "
+          "with --overwrite-peer",
+          peer_name, context.engine.describe({piece}));
+    }
+  }
+  return {};
+}
+
+// For a shared disk with no serial number. A place that changes meanwhile is skipped.
+Status vet_shared(PeerClient& client, Volume& volume) {
+  for (const Range place : fingerprint_places(volume.size_bytes())) {
+    if (place.empty()) continue;
+    const Range range = Range::sized(address_of(volume.id, place.begin), place.size());
+    const Buffer before(range.size());
+    const Buffer after(range.size());
+    TRY(volume.disk.glance(range, before.span()));
+    TRY_ASSIGN(const peer::Reply theirs, ask_digest(client, range, true));
+    TRY(volume.disk.glance(range, after.span()));
+    if (!same_bytes(before.span(), after.span()) || sha256(after.span()) == theirs.data()) continue;
+    return fail(Fault::refused,
+                "the nodes see different disks behind volume \"{}\"; a shared pair needs one disk",
+                volume.name);
+  }
+  return {};
+}
+
+}  // namespace
+
+Result<peer::Reply> ask_digest(PeerClient& client, Range range, bool bypass_clean) {
+  peer::Request request;
+  to_wire(range, request.mutable_digest()->mutable_range());
+  request.mutable_digest()->set_bypass_clean(bypass_clean);
+  return client.call(request, kDiskRequestLimit);
+}
+
+Result<Ranges> ask_allocated(PeerClient& client, Range range) {
+  peer::Request request;
+  to_wire(range, request.mutable_allocated());
+  TRY_ASSIGN(const peer::Reply reply, client.call(request, kDiskRequestLimit));
+  return from_wire(reply.ranges());
+}
+
+Status vet_peer(PairContext& context, Closer& closer, const peer::Report& own,
+                const peer::Report& other, std::atomic<uint64_t>& bytes_left) {
+  PeerClient client(context, closer, 0, context.settings.timeout);
+  bool introduced = false;
+  for (const peer::VolumeReport& entry : own.volumes()) {
+    const bool same_disk =
+        !entry.disk().empty() && entry.disk() == find_volume(other, entry.name())->disk();
+    if (is_vetted(own, other, entry.name()) || (own.shared_disks() && same_disk)) continue;
+    if (!std::exchange(introduced, true)) {
+      peer::Request request;
+      *request.mutable_inspect() = own;
+      TRY(client.call(request, context.settings.timeout));
+    }
+    Volume& volume = *context.engine.volumes().find(entry.id());
+    TRY(own.shared_disks() ? vet_shared(client, volume)
+                           : vet_mirror(context, client, volume, other.name(), bytes_left));
+  }
+  return {};
+}
+
+Status Copier::put(Range range, std::string data) {
+  peer::Request request;
+  to_wire(range, request.mutable_put()->mutable_range());
+  counters_.resync_bytes += data.size();
+  request.mutable_put()->set_data(std::move(data));
+  return replica_.link().client.call(request, kDiskRequestLimit).status();
+}
+
+// Returns the bytes that count against the rate limit.
+Result<uint64_t> Copier::copy_piece(Range piece, bool compare_first) {
+  std::string data(piece.size(), '\0');
+  const Status read =
+      context_.engine.peek(piece, writable_bytes(data), SetStore::Want::all, Need::resync);
+  if (!read.ok()) return Status(Fault::corrupt, read.message());
+  if (compare_first) {
+    Result<peer::Reply> theirs = ask_digest(replica_.link().client, piece, false);
+    if (theirs.ok() && theirs->data() == sha256(text_bytes(data))) return piece.size();
+  }
+  if (all_zero(text_bytes(data))) data.clear();
+  TRY(put(piece, std::move(data)));
+  return piece.size();
+}
+
+Result<Range> Copier::copy_some(Range range, bool compare_first) {
+  TRY(replica_.link().closer.sleep(next_copy_at_ - context_.runtime.now()));
+  Engine& engine = context_.engine;
+  // A long hole goes in one request. It is looked for first, so that only a hole is locked long.
+  const Range stretch = range.piece(range.begin, GiB);
+  Range piece = range.piece(range.begin, kCopyPieceBytes);
+  const bool hole = stretch != piece && engine.data_in(piece).empty();
+  const auto still = engine.still(hole ? stretch : piece);
+  // No write to the range is on its way once the stream has caught up.
+  TRY(replica_.catch_up());
+  if (hole) {
+    const Ranges data = engine.data_in(stretch).within(stretch, 1);
+    const Range zeroes{stretch.begin, data.empty() ? stretch.end : data[0].begin};
+    if (!zeroes.empty()) {
+      TRY(put(zeroes, {}));
+      return zeroes;
+    }
+  }
+  TRY_ASSIGN(const uint64_t cost, copy_piece(piece, compare_first));
+  const double rate = static_cast<double>(context_.settings.resync_bytes_per_second);
+  next_copy_at_ = std::max(next_copy_at_, context_.runtime.now() - 50ms) +
+                  from_seconds(static_cast<double>(cost) / rate);
+  return piece;
+}
+
+}  // namespace dormouse

@@ -1,0 +1,121 @@
+#include "replication/session/verify.h"
+
+#include "replication/session/pairing.h"
+#include "replication/session/resync.h"
+
+namespace dormouse {
+namespace {
+
+constexpr uint64_t kSectorBytes = 512;
+
+class Verifier {
+ public:
+  Verifier(Engine& engine, Replica& replica, const VerifyOptions& options)
+      : engine_(engine), replica_(replica), options_(options) {}
+
+  Status compare(Range piece, RangeSet& differing) {
+    const auto still = engine_.still(piece);
+    TRY(replica_.catch_up());
+    const Buffer ours(piece.size());
+    const bool readable = look(piece, ours.span()).ok();
+    Result<peer::Reply> digest = ask_digest(replica_.link().client, piece, true);
+    if (readable && digest.ok() && digest->data() == sha256(ours.span())) return {};
+
+    for (const Range page : Pieces(piece, kPageBytes)) {
+      const MutableBytes mine = piece.slice(ours.span(), page);
+      Result<std::string> theirs = replica_.fetch(page, true);
+      TRY(replica_.link().closer.status());
+      if (!theirs.ok() || (!readable && !look(page, mine).ok())) {
+        differing.add(page);
+        continue;
+      }
+      for (const Range sector : Pieces(page, kSectorBytes)) {
+        if (!same_bytes(page.slice(mine, sector), page.slice(text_bytes(*theirs), sector)))
+          differing.add(sector);
+      }
+    }
+    return {};
+  }
+
+  // What clients read here is written again on both nodes, unless it is unreadable.
+  Status repair(Range piece) {
+    const auto good_copy = [&](MutableBytes out) -> Status {
+      const Status own = engine_.peek(piece, out, SetStore::Want::all, Need::operator_request);
+      if (own.ok() && !options_.prefer_peer) return {};
+      Result<std::string> theirs = replica_.fetch(piece, false);
+      if (theirs.ok()) copy_bytes(out, text_bytes(*theirs));
+      return theirs.ok() || own.ok() ? Status() : theirs.status();
+    };
+    return engine_.rewrite(piece, good_copy, &replica_);
+  }
+
+ private:
+  Status look(Range range, MutableBytes out) {
+    return engine_.peek(range, out, SetStore::Want::dirty_only, Need::operator_request);
+  }
+
+  Engine& engine_;
+  Replica& replica_;
+  const VerifyOptions options_;
+};
+
+}  // namespace
+
+Result<VerifyFindings> verify(PairContext& context, Replica* replica, const VerifyOptions& options,
+                              const Progress& progress) {
+  Engine& engine = context.engine;
+  VerifyFindings findings;
+  const uint64_t dropped_before = engine.store().sets.usage().corrupt_clean_blocks;
+  RangeSet differing;
+  Status scrubbed;
+  if (replica != nullptr) {
+    peer::Request request;
+    request.mutable_scrub();
+    TRY_ASSIGN(const peer::Reply reply,
+               replica->link().client.call(request, kNoLimit, [&] { scrubbed = engine.scrub(); }));
+    differing.add(from_wire(reply.ranges()));
+  } else {
+    scrubbed = engine.scrub();
+  }
+  TRY(scrubbed);
+  findings.dropped_clean_blocks = engine.store().sets.usage().corrupt_clean_blocks - dropped_before;
+  differing.add(engine.lost_ranges());
+  if (replica == nullptr) {
+    findings.remaining = differing.within();
+    return findings;
+  }
+
+  // Nodes that share their disks can differ only in what is dirty.
+  RangeSet wanted;
+  for (const Volume* volume : engine.volumes().all()) {
+    if (context.settings.shared_disks) {
+      wanted.add(engine.store().dirty(volume->range()).within());
+      continue;
+    }
+    TRY_ASSIGN(const Ranges theirs, ask_allocated(replica->link().client, volume->range()));
+    for (const Range range : theirs) wanted.add(range.clip(volume->range()));
+    wanted.add(engine.data_in(volume->range()).within());
+  }
+  Verifier verifier(engine, *replica, options);
+  for (const Range run : wanted.within()) {
+    for (const Range piece : Pieces(run, kCopyPieceBytes)) {
+      if (!progress(wanted.bytes() - findings.compared_bytes))
+        return fail(Fault::refused, "cancelled");
+      TRY(verifier.compare(piece, differing));
+      findings.compared_bytes += piece.size();
+    }
+  }
+  for (const Volume* volume : engine.volumes().all()) {
+    for (const Range run : differing.within(volume->range())) {
+      for (const Range piece : Pieces(run, kMaxPayloadBytes)) {
+        append_range(
+            options.repair && verifier.repair(piece).ok() ? findings.repaired : findings.remaining,
+            piece);
+      }
+    }
+  }
+  if (!findings.repaired.empty()) TRY(replica->flush());
+  return findings;
+}
+
+}  // namespace dormouse
