@@ -1,0 +1,29 @@
+find_package(nlohmann_json REQUIRED)
+find_package(spdlog REQUIRED)
+find_package(tomlplusplus REQUIRED)
+pkg_check_modules(NBDKIT REQUIRED nbdkit)
+pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET libnbd)
+
+set(plugin_dir ${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins)
+
+file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc node/*.cc)
+add_library(dormouse_server STATIC ${sources})
+target_compile_definitions(dormouse_server PUBLIC DORMOUSE_VERSION="${PROJECT_VERSION}")
+target_link_libraries(dormouse_server PUBLIC dormouse_replication nlohmann_json::nlohmann_json PkgConfig::SERVER_LIBS
+                      PRIVATE spdlog::spdlog tomlplusplus::tomlplusplus)
+
+file(GLOB sources CONFIGURE_DEPENDS plugin/*.cc)
+add_library(nbdkit-dormouse-plugin MODULE ${sources})
+set_target_properties(nbdkit-dormouse-plugin PROPERTIES PREFIX "")
+target_link_libraries(nbdkit-dormouse-plugin PRIVATE dormouse_server ${CMAKE_DL_LIBS})
+# Never unloaded: nbdkit's own calls have been redirected into it.
+target_link_options(nbdkit-dormouse-plugin PRIVATE -Wl,-z,nodelete)
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS command/*.cc)
+add_executable(dormouse ${sources})
+target_compile_definitions(dormouse PRIVATE DORMOUSE_PLUGIN_DIR="${plugin_dir}")
+target_link_libraries(dormouse PRIVATE dormouse_server)
+add_dependencies(dormouse nbdkit-dormouse-plugin)
+
+install(TARGETS dormouse)
+install(TARGETS nbdkit-dormouse-plugin LIBRARY DESTINATION ${plugin_dir})

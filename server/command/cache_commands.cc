@@ -1,0 +1,132 @@
+// The commands that work on a stopped node's cache.
+#include <nlohmann/json.hpp>
+
+#include "replication/role/rules.h"
+#include "server/command/commands.h"
+#include "server/command/control_client.h"
+#include "server/node/status.h"
+
+namespace dormouse {
+namespace {
+
+peer::PairState pair_state_of(const Root& root) {
+  peer::PairState state;
+  state.ParseFromString(root.pair_state);
+  return state;
+}
+
+std::string standing(const Root& root) {
+  const peer::PairState state = pair_state_of(root);
+  if (state.pair_id() == 0) return "never paired";
+  if (state.half_synced()) return "partly synced";
+  if (!includes(state.membership(), root.cache_id)) return "left out; the peer may have newer data";
+  if (state.membership().standby() == 0) return "the only node in sync";
+  return state.membership().active() == root.cache_id ? "active, with its peer in sync"
+                                                      : "standby, in sync";
+}
+
+Status drain_stopped(Runtime& runtime, const Config& config) {
+  DiskOpener disks(runtime);
+  TRY_ASSIGN(const Storage storage, Storage::open(runtime, config, disks));
+  Engine& engine = *storage.engine;
+  const Root root = engine.store().root();
+  const peer::PairState state = pair_state_of(root);
+  const bool sole =
+      state.membership().active() == root.cache_id && state.membership().standby() == 0;
+  if (config.pair.shared_disks && !sole) {
+    TRY(storage.close());
+    return fail(Fault::refused,
+                "the disks are shared, and this node was not the last to serve them alone; drain "
+                "that one, or start the pair");
+  }
+  for (Volume* volume : engine.volumes().all()) volume->disk.permit_until(kNever);
+  engine.start();
+  Status drained;
+  {
+    ProgressLine line(runtime);
+    Worker reporter(runtime);
+    reporter.start("dm-progress", [&] {
+      line.show("draining", engine.dirty_bytes());
+      return 250ms;
+    });
+    drained = engine.drain();
+  }
+  TRY(storage.close());
+  TRY(drained);
+  fmt::print("Drained the stopped node's cache.\n");
+  if (state.pair_id() != 0 && !sole) fmt::print("Its place in the pair: {}.\n", standing(root));
+  return {};
+}
+
+}  // namespace
+
+Status format_command(Runtime& runtime, const Config& config) {
+  TRY_ASSIGN(const Geometry geometry, format_storage(runtime, config));
+  fmt::print("Formatted {}: {} sets of {} and a log of {}. The node will use up to {} of memory.\n",
+             config.cache_device, geometry.set_count, format_size(geometry.set_bytes),
+             format_size(geometry.log_bytes), format_size(predict_memory(config, geometry)));
+  return {};
+}
+
+Status drain_command(Runtime& runtime, const Config& config) {
+  admin::Request request;
+  request.mutable_drain();
+  const Status forwarded = forward_command(runtime, config, request);
+  return forwarded.is(Fault::not_serving) ? drain_stopped(runtime, config) : forwarded;
+}
+
+Status rebind_command(Runtime& runtime, const Config& config) {
+  DiskOpener disks(runtime);
+  TRY_ASSIGN(const Storage storage, Storage::open(runtime, config, disks, true));
+  TRY(storage.close());
+  fmt::print("The cache now belongs to the configured disks.\n");
+  return {};
+}
+
+Status inspect_command(Runtime& runtime, const Config& config, bool as_json) {
+  TRY_ASSIGN(auto device, open_cache_device(config));
+  TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
+  TRY_ASSIGN(const auto store, Store::load(runtime, std::move(device), ring.memory()));
+  Filler filler(*store, 0, [] {});
+  Reader reader(*store, filler);
+  TRY(reader.scrub());
+  const Ranges lost = reader.lost_ranges();
+  const Root root = store->root();
+
+  nlohmann::ordered_json document{{"format_version", kFormatVersion},
+                                  {"cache_id", fmt::format("{:016x}", root.cache_id)},
+                                  {"size_bytes", root.geometry.total_bytes()},
+                                  {"stopped_cleanly", root.stopped_cleanly},
+                                  {"ring_lost", store->memory_lost()},
+                                  {"epoch", pair_state_of(root).membership().epoch()},
+                                  {"standing", standing(root)}};
+  std::string text = fmt::format("cache   {:016x}, format {}, {}, {}\npair    {}\n", root.cache_id,
+                                 kFormatVersion, format_size(root.geometry.total_bytes()),
+                                 root.stopped_cleanly   ? "stopped cleanly"
+                                 : store->memory_lost() ? "lost power"
+                                                        : "killed",
+                                 standing(root));
+  for (const VolumeRecord& volume : root.volumes) {
+    const RangeSet dirty = store->dirty(Range::sized(address_of(volume.id, 0), volume.size_bytes));
+    document["volumes"].push_back({{"name", volume.name},
+                                   {"size_bytes", volume.size_bytes},
+                                   {"disk", volume.identity},
+                                   {"dirty_bytes", dirty.bytes()},
+                                   {"dirty_ranges", ranges_document(dirty.within(), volume.id)},
+                                   {"lost_ranges", ranges_document(lost, volume.id)}});
+    text += fmt::format("volume  {}: {}, disk \"{}\", {} dirty in {} ranges\n", volume.name,
+                        format_size(volume.size_bytes), volume.identity, format_size(dirty.bytes()),
+                        dirty.run_count());
+    for (const Range range : lost) {
+      if (volume_of(range.begin) == volume.id)
+        text += fmt::format("        LOST: {} bytes at {}\n", range.size(), offset_of(range.begin));
+    }
+  }
+  fmt::print("{}", as_json ? document.dump(2, ' ', false,
+                                           nlohmann::ordered_json::error_handler_t::replace) +
+                                 "\n"
+                           : text);
+  return {};
+}
+
+}  // namespace dormouse

@@ -1,0 +1,22 @@
+// The subcommands of `dormouse`. Each prints its own result; main() prints an error.
+#pragma once
+
+#include "proto/admin.pb.h"
+#include "server/config/config.h"
+
+namespace dormouse {
+
+Status format_command(Runtime& runtime, const Config& config);
+// Becomes nbdkit, so it returns only on failure.
+Status serve_command(const Config& config);
+Status status_command(Runtime& runtime, const Config& config, bool as_json);
+// On the running node if there is one, and otherwise on its cache.
+Status drain_command(Runtime& runtime, const Config& config);
+Status inspect_command(Runtime& runtime, const Config& config, bool as_json);
+Status rebind_command(Runtime& runtime, const Config& config);
+// For the commands that the running node carries out by itself.
+Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request);
+
+Status demo_command(Runtime& runtime, const std::string& directory, uint16_t port);
+
+}  // namespace dormouse

@@ -1,0 +1,160 @@
+// The command line. Each subcommand's work is in a file of its own.
+#include <CLI/CLI.hpp>
+#include <csignal>
+
+#include "server/command/commands.h"
+
+namespace dormouse {
+namespace {
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", DORMOUSE_VERSION);
+    app_.require_subcommand(0, 1);
+    add_setup_commands();
+    add_running_commands();
+    add_role_commands();
+  }
+
+  int run(int argc, char** argv) {
+    CLI11_PARSE(app_, argc, argv);
+    if (!action_) {
+      fmt::print(stderr, "{}", app_.help());
+      return 2;
+    }
+    const Status outcome = action_();
+    if (!outcome.ok()) fmt::print(stderr, "dormouse: {}\n", outcome.message());
+    return outcome.ok() ? 0 : 1;
+  }
+
+ private:
+  CLI::App* add(const char* name, const char* description, std::function<Status()> action) {
+    return app_.add_subcommand(name, description)->callback([this, action = std::move(action)] {
+      action_ = action;
+    });
+  }
+
+  CLI::App* add_for_node(const char* name, const char* description,
+                         std::function<Status(Config&)> action) {
+    CLI::App* command = add(name, description, [this, action = std::move(action)]() -> Status {
+      TRY_ASSIGN(Config config, load_config(config_path_));
+      return action(config);
+    });
+    add_config_option(command)->capture_default_str();
+    return command;
+  }
+
+  CLI::Option* add_config_option(CLI::App* command) {
+    return command->add_option("-c,--config", config_path_, "The node's configuration file");
+  }
+
+  CLI::App* add_forwarded(const char* name, const char* description,
+                          std::function<void(admin::Request&)> choose) {
+    return add_for_node(name, description,
+                        [this, choose = std::move(choose)](const Config& config) {
+                          choose(request_);
+                          return forward_command(*runtime_, config, request_);
+                        });
+  }
+
+  void add_setup_commands() {
+    CLI::App* demo = add("demo", "Run a pair on loopback, over files that it creates",
+                         [this] { return demo_command(*runtime_, directory_, port_); });
+    demo->add_option("--dir", directory_, "Where its files go")->capture_default_str();
+    demo->add_option("--port", port_, "The first node's NBD port; the second has the next")
+        ->check(CLI::Range(1, 65534))
+        ->capture_default_str();
+
+    CLI::App* format = add_for_node(
+        "format", "Prepare the cache device. Never writes a hard disk", [this](Config& config) {
+          config.format.discard_dirty_data = losses_.discard_dirty_data;
+          config.format.overwrite_foreign_data = losses_.overwrite_foreign_data;
+          return format_command(*runtime_, config);
+        });
+    format->add_flag("--discard-dirty-data", losses_.discard_dirty_data,
+                     "Lose the writes that only this cache holds");
+    format->add_flag("--overwrite-foreign-data", losses_.overwrite_foreign_data,
+                     "Destroy whatever else the device holds");
+
+    add_for_node("inspect", "Read a stopped node's cache: identity, dirty and lost ranges",
+                 [this](const Config& config) { return inspect_command(*runtime_, config, json_); })
+        ->add_flag("--json", json_, "Print JSON, with every range");
+    add_for_node("rebind", "Accept the stopped node's disks after they were copied, moved or grown",
+                 [this](const Config& config) { return rebind_command(*runtime_, config); });
+  }
+
+  void add_running_commands() {
+    add_for_node("serve", "Run the node in the foreground", serve_command);
+    add_for_node("status", "Show state and counters. Never wakes a disk",
+                 [this](const Config& config) { return status_command(*runtime_, config, json_); })
+        ->add_flag("--json", json_, "Print JSON");
+    add_for_node("drain", "Write all dirty data to the hard disks",
+                 [this](const Config& config) { return drain_command(*runtime_, config); });
+    add_forwarded("sleep", "Write back, then stop the disks now",
+                  [](admin::Request& request) { request.mutable_sleep(); });
+    add_forwarded("wake", "Start the disks now",
+                  [](admin::Request& request) { request.mutable_wake(); });
+  }
+
+  void add_role_commands() {
+    CLI::App* promote = add_forwarded("promote", "Make this node the active one",
+                                      [](admin::Request& request) { request.mutable_promote(); });
+    const auto promote_flag = [&](const char* name, void (admin::Promote::*set)(bool),
+                                  const char* description) {
+      promote->add_flag_callback(
+          name, [this, set] { (request_.mutable_promote()->*set)(true); }, description);
+    };
+    promote_flag("--initial", &admin::Promote::set_initial,
+                 "A new pair: this node's disks hold the data");
+    promote_flag("--force", &admin::Promote::set_force, "Your word that the peer is down");
+    promote_flag("--overwrite-peer", &admin::Promote::set_overwrite_peer,
+                 "Destroy whatever other data the peer's disks hold");
+    promote_flag("--accept-data-loss", &admin::Promote::set_accept_data_loss,
+                 "With --force: lose the writes that the peer took without this node");
+    promote_flag("--skip-fence", &admin::Promote::set_skip_fence,
+                 "With --force: your word that the peer cannot write the shared disk");
+    promote_flag("--no-wait", &admin::Promote::set_no_wait,
+                 "Return without waiting for the copy to the peer");
+
+    add_forwarded("switchover", "On the active node: hand over to the standby",
+                  [](admin::Request& request) { request.mutable_switchover(); });
+
+    CLI::App* verify =
+        add_forwarded("verify", "Check the caches' checksums and compare the nodes, online",
+                      [](admin::Request& request) { request.mutable_verify(); });
+    verify->add_flag_callback(
+        "--repair", [this] { request_.mutable_verify()->set_repair(true); },
+        "Mend what differs, from this node's copy if it is readable");
+    verify->add_flag_callback(
+        "--prefer-peer", [this] { request_.mutable_verify()->set_prefer_peer(true); },
+        "With --repair: from the standby's copy instead");
+  }
+
+  const std::unique_ptr<Runtime> runtime_ =
+      make_system_runtime([](Severity severity, const std::string& message) {
+        fmt::print(stderr, "dormouse: {}{}\n", severity == Severity::warning ? "warning: " : "",
+                   message);
+      });
+  CLI::App app_{"Hard disks over NBD, behind a mirrored DRAM and SSD cache", "dormouse"};
+  std::function<Status()> action_;
+  std::string config_path_ = "/etc/dormouse/dormouse.toml";
+  admin::Request request_;
+  FormatOptions losses_;
+  bool json_ = false;
+  std::string directory_ = "dormouse-demo";
+  uint16_t port_ = 10809;
+};
+
+}  // namespace
+}  // namespace dormouse
+
+int main(int argc, char** argv) {
+  try {
+    std::signal(SIGPIPE, SIG_IGN);
+    return dormouse::CommandLine().run(argc, argv);
+  } catch (const std::exception& error) {
+    std::fprintf(stderr, "dormouse: %s\n", error.what());
+    return 1;
+  }
+}

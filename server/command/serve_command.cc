@@ -1,0 +1,54 @@
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include "server/command/commands.h"
+#include "server/command/installation.h"
+#include "server/config/values.h"
+
+namespace dormouse {
+namespace {
+
+// nbdkit would only find out after the node had opened its devices.
+Status check_port_is_free(const Config& config) {
+  const auto runtime = make_system_runtime({});
+  return make_tcp_network(*runtime)->listen(config.listen).status().within("node.listen");
+}
+
+}  // namespace
+
+Status serve_command(const Config& config) {
+  Command arguments{"nbdkit",    "--foreground",
+                    "--ipaddr",  config.listen.host,
+                    "--port",    std::to_string(config.listen.port),
+                    "--threads", std::to_string(config.threads)};
+  const bool tls = !config.tls_psk.empty() || !config.tls_certificates.empty();
+  arguments.emplace_back(tls ? "--tls=require" : "--tls=off");
+  if (!config.tls_psk.empty()) {
+    TRY(read_file(config.tls_psk).status().within("node.tls_psk"));
+    arguments.push_back("--tls-psk=" + config.tls_psk);
+  }
+  if (!config.tls_certificates.empty()) {
+    TRY(read_file(config.tls_certificates + "/ca-cert.pem")
+            .status()
+            .within("node.tls_certificates"));
+    arguments.insert(arguments.end(),
+                     {"--tls-certificates=" + config.tls_certificates, "--tls-verify-peer"});
+  }
+  if (!config.allow.empty()) arguments.emplace_back("--filter=ip");
+  arguments.insert(arguments.end(), {plugin_location(), "config=" + config.path});
+  // The filter lets in whatever it is not told to deny.
+  if (!config.allow.empty())
+    arguments.insert(arguments.end(),
+                     {fmt::format("allow={}", fmt::join(config.allow, ",")), "deny=all"});
+
+  TRY(check_port_is_free(config));
+  if (!tls && config.allow.empty() && !is_loopback(config.listen.host)) {
+    fmt::print(stderr,
+               "dormouse: warning: anyone who can reach {} can read and write every volume; set "
+               "node.allow, node.tls_psk or node.tls_certificates\n",
+               config.listen.text());
+  }
+  return replace_process(arguments).within("is the nbdkit package installed?");
+}
+
+}  // namespace dormouse

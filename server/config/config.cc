@@ -1,0 +1,198 @@
+#include "server/config/config.h"
+
+#include "server/config/section.h"
+
+namespace dormouse {
+namespace {
+
+void read_node(Section&& node, Config& config) {
+  node.require("name");
+  node.text("name", config.name);
+  if (config.name.size() > 64 || config.name.find('/') != std::string::npos ||
+      config.name.starts_with('.')) {
+    node.refuse("name", "must have at most 64 characters, no slash and no leading dot");
+  }
+  node.endpoint("listen", config.listen);
+  config.run_dir = "/run/dormouse/" + config.name;
+  node.path("run_dir", config.run_dir);
+  if (Endpoint http{"", 9809}; node.endpoint("http", http)) config.http = http;
+  node.count("threads", config.threads, 1, 1024);
+  node.command("on_promote", config.on_promote);
+  node.command("on_demote", config.on_demote);
+  node.list("allow", config.allow);
+  node.path("tls_certificates", config.tls_certificates);
+  node.path("tls_psk", config.tls_psk);
+  if (!config.tls_certificates.empty() && !config.tls_psk.empty())
+    node.refuse("tls_psk", "cannot be used with node.tls_certificates");
+}
+
+void read_cache(Section&& cache, Config& config) {
+  cache.require("device");
+  cache.device("device", config.cache_device);
+  FormatOptions& format = config.format;
+  cache.size("size", format.size_bytes, MiB);
+  cache.size("memory", config.memory_bytes, MiB);
+  cache.size("block_size", format.block_bytes, 512);
+  cache.size("set_size", format.set_bytes, kPageBytes);
+  cache.size("log_size", format.log_bytes, MiB);
+}
+
+void read_power(Section&& power, VolumeConfig& volume) {
+  using Kind = SleepSettings::Kind;
+  SleepSettings& sleep = volume.sleep;
+  power.choice<Kind>(
+      "policy", sleep.kind,
+      {{"adaptive", Kind::adaptive}, {"fixed", Kind::fixed}, {"never", Kind::never}});
+  power.duration("idle", sleep.idle, 10ms);
+  power.count("max_spin_ups_per_day", sleep.max_spin_ups_per_day, 0, 1'000'000'000);
+  power.duration("max_dirty_age", sleep.max_dirty_age, 1s);
+  power.choice<DriverChoice>("driver", volume.driver,
+                             {{"auto", DriverChoice::automatic},
+                              {"ata", DriverChoice::ata},
+                              {"scsi", DriverChoice::scsi},
+                              {"command", DriverChoice::command},
+                              {"none", DriverChoice::none}});
+  power.command("standby_command", volume.commands.standby);
+  power.command("wake_command", volume.commands.wake);
+  power.command("state_command", volume.commands.state);
+  if (volume.driver == DriverChoice::automatic && !volume.commands.standby.empty())
+    volume.driver = DriverChoice::command;
+  if (volume.driver == DriverChoice::command && volume.commands.standby.empty())
+    power.refuse("standby_command", "is required by driver \"command\"");
+
+  PowerModel& model = sleep.model;
+  power.number("spinning_watts", model.spinning_watts);
+  power.number("standby_watts", model.standby_watts);
+  power.number("spin_up_watts", model.spin_up_watts);
+  power.duration("spin_up_time", model.spin_up_time, 0s);
+  model.spin_down_watts = model.spinning_watts;
+  power.number("spin_down_watts", model.spin_down_watts);
+  power.duration("spin_down_time", model.spin_down_time, 0s);
+  if (model.standby_watts >= model.spinning_watts)
+    power.refuse("standby_watts", "must be below spinning_watts");
+}
+
+void read_volume(Section& section, Config& config) {
+  VolumeConfig volume;
+  section.require("name");
+  section.require("backing");
+  section.text("name", volume.name);
+  section.device("backing", volume.backing);
+  std::vector<std::pair<std::string, WriteMode>> modes;
+  for (const WriteMode mode : {WriteMode::write_back, WriteMode::write_through_async,
+                               WriteMode::write_through, WriteMode::write_around}) {
+    modes.emplace_back(name_of(mode), mode);
+  }
+  section.choice("mode", volume.mode, modes);
+  section.flag("read_only", volume.read_only);
+  read_power(section.section("power"), volume);
+
+  if (volume.name.size() > kMaxVolumeNameBytes)
+    section.refuse("name", fmt::format("must have at most {} bytes", kMaxVolumeNameBytes));
+  if (config.volumes.size() == kMaxVolumes)
+    section.refuse("name", fmt::format("a node has at most {} volumes", kMaxVolumes));
+  if (volume.backing == config.cache_device)
+    section.refuse("backing", "is the same as cache.device");
+  for (const VolumeConfig& earlier : config.volumes) {
+    if (earlier.name == volume.name)
+      section.refuse("name", fmt::format("\"{}\" is used twice", volume.name));
+    if (earlier.backing == volume.backing)
+      section.refuse("backing", fmt::format("is also the backing of \"{}\"", earlier.name));
+  }
+  config.volumes.push_back(std::move(volume));
+}
+
+void read_etcd(Section& pair, EtcdSettings& etcd) {
+  pair.list("etcd", etcd.endpoints);
+  for (std::string& url : etcd.endpoints) {
+    if (url.find("://") == std::string::npos) url.insert(0, "http://");
+    while (url.ends_with('/')) url.pop_back();
+    const size_t host = url.find("://") + 3;
+    const std::string scheme = folded(url.substr(0, host));
+    Result<Endpoint> endpoint = parse_endpoint(host <= url.size() ? url.substr(host) : "", 2379);
+    if ((scheme == "http://" || scheme == "https://") && endpoint.ok()) {
+      url = scheme + endpoint->text();
+    } else {
+      pair.refuse("etcd", fmt::format(R"("{}" is not a URL such as "http://192.0.2.1:2379")", url));
+    }
+  }
+  pair.path("etcd_ca_file", etcd.ca_file);
+  pair.path("etcd_cert_file", etcd.cert_file);
+  pair.path("etcd_key_file", etcd.key_file);
+  if (etcd.cert_file.empty() != etcd.key_file.empty())
+    pair.refuse("etcd_key_file", "and pair.etcd_cert_file go together");
+}
+
+void read_pair(Section&& pair, Config& config) {
+  PairSettings& settings = config.pair;
+  settings.node_name = config.name;
+  settings.paired = pair.present();
+  settings.listen = {"127.0.0.1", 10901};
+  settings.peer = {"127.0.0.1", 10902};
+  pair.endpoint("listen", settings.listen);
+  pair.endpoint("peer", settings.peer);
+  if (settings.listen.text() == settings.peer.text())
+    pair.refuse("peer", "is this node's own pair.listen");
+  config.secret_file = "pair.secret";
+  pair.path("secret_file", config.secret_file);
+  pair.choice<TransportChoice>("transport", settings.transport,
+                               {{"auto", TransportChoice::automatic},
+                                {"rdma", TransportChoice::rdma},
+                                {"tcp", TransportChoice::tcp}});
+  pair.flag("encrypt", settings.credentials.encrypt);
+  pair.choice<bool>("flush", settings.flush_to_media, {{"media", true}, {"mirror", false}});
+  pair.choice<bool>("topology", settings.shared_disks, {{"mirrored", false}, {"shared", true}});
+  pair.command("fence_command", config.fence_command);
+  if (settings.shared_disks && config.fence_command.empty())
+    pair.refuse("fence_command", "is required by topology \"shared\"");
+  read_etcd(pair, config.etcd);
+  pair.duration("timeout", settings.timeout, 100ms);
+  settings.slow_timeout = std::max(settings.slow_timeout, 4 * settings.timeout);
+  pair.duration("slow_timeout", settings.slow_timeout, settings.timeout);
+  pair.size("resync_rate", settings.resync_bytes_per_second, 64 * KiB);
+  pair.flag("drain_when_alone", settings.drain_when_alone);
+}
+
+Config read_all(Reading& reading, const toml::table& table) {
+  Config config{.path = reading.file.string()};
+  Section top(reading, &table, "");
+  read_node(top.section("node"), config);
+  read_cache(top.section("cache"), config);
+  top.each("volume", [&](Section& volume) { read_volume(volume, config); });
+  read_pair(top.section("pair"), config);
+  return config;
+}
+
+}  // namespace
+
+const VolumeConfig* Config::find_volume(std::string_view volume) const {
+  const auto found = std::find_if(volumes.begin(), volumes.end(),
+                                  [&](const VolumeConfig& entry) { return entry.name == volume; });
+  return found != volumes.end() ? &*found : nullptr;
+}
+
+Result<Config> load_config(const std::string& path) {
+  TRY_ASSIGN(std::string bytes, read_file(path));
+  Result<std::string> text = decode_text(std::move(bytes));
+  TRY(text.status().within(path));
+  toml::table table;
+  try {
+    table = toml::parse(*text);
+  } catch (const toml::parse_error& error) {
+    return fail(Fault::invalid, "{}, line {}: {}", path, error.source().begin.line,
+                error.description());
+  }
+  Reading reading{std::filesystem::absolute(path).lexically_normal()};
+  Config config = read_all(reading, table);
+  TRY(reading.first_unknown_key);
+  TRY(reading.first_error);
+  return config;
+}
+
+std::vector<std::string> config_keys() {
+  Reading reading;
+  read_all(reading, toml::parse(std::string_view("[[volume]]")));
+  return reading.keys;
+}
+
+}  // namespace dormouse

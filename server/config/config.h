@@ -1,0 +1,55 @@
+#pragma once
+
+#include "cache/format.h"
+#include "replication/session/context.h"
+
+namespace dormouse {
+
+enum class DriverChoice { automatic, ata, scsi, command, none };
+
+struct VolumeConfig {
+  std::string name;
+  std::string backing;
+  WriteMode mode = WriteMode::write_back;
+  bool read_only = false;
+  DriverChoice driver = DriverChoice::automatic;
+  PowerCommands commands;
+  SleepSettings sleep;
+};
+
+// A node's configuration file; docs/configuration.md lists the keys. Paths are absolute.
+struct Config {
+  std::string path;
+
+  std::string name;
+  Endpoint listen{"127.0.0.1", 10809};
+  std::string run_dir;
+  std::optional<Endpoint> http;
+  uint64_t threads = 64;  // nbdkit's workers for each connection
+  Command on_promote;
+  Command on_demote;
+  std::vector<std::string> allow;
+  std::string tls_certificates;
+  std::string tls_psk;
+
+  std::string cache_device;
+  FormatOptions format;
+  uint64_t memory_bytes = GiB;
+
+  std::vector<VolumeConfig> volumes;
+
+  PairSettings pair;  // without the secret
+  std::string secret_file;
+  EtcdSettings etcd;
+  Command fence_command;
+
+  std::string control_socket() const { return run_dir + "/control.sock"; }
+  const VolumeConfig* find_volume(std::string_view volume) const;
+};
+
+// An error names the file, the line and the key.
+Result<Config> load_config(const std::string& path);
+// Every key, as "section.key".
+std::vector<std::string> config_keys();
+
+}  // namespace dormouse

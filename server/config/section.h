@@ -1,0 +1,76 @@
+#pragma once
+
+#include <toml++/toml.h>
+
+#include <filesystem>
+#include <map>
+
+#include "cache/base/posix.h"
+#include "server/config/values.h"
+
+namespace dormouse {
+
+// What reading one file has found so far.
+struct Reading {
+  std::filesystem::path file;
+  Status first_error;
+  Status first_unknown_key;  // reported first: it often explains a missing one
+  std::vector<std::string> keys;
+};
+
+// One table of the configuration. Each getter leaves `out` alone if its key is absent, and records
+// an error if the value is bad. Destruction records any key that nobody asked for.
+class Section {
+ public:
+  Section(Reading& reading, const toml::table* table, std::string name)
+      : reading_(reading), table_(table), name_(std::move(name)) {}
+  ~Section();
+  Section(const Section&) = delete;
+  Section& operator=(const Section&) = delete;
+
+  bool present() const { return table_ != nullptr; }
+  Section section(const std::string& key);
+  // Calls `read` for each [[key]].
+  void each(const std::string& key, const std::function<void(Section&)>& read);
+
+  void require(const std::string& key);
+  void text(const std::string& key, std::string& out);
+  void path(const std::string& key, std::string& out);
+  // A path or an NBD URI.
+  void device(const std::string& key, std::string& out);
+  void list(const std::string& key, std::vector<std::string>& out);
+  void command(const std::string& key, Command& out);
+  void flag(const std::string& key, bool& out);
+  void count(const std::string& key, uint64_t& out, uint64_t least, uint64_t most);
+  void number(const std::string& key, double& out);
+  void size(const std::string& key, uint64_t& out, uint64_t least);
+  void duration(const std::string& key, Duration& out, Duration least);
+  bool endpoint(const std::string& key, Endpoint& out);
+
+  template <class T>
+  void choice(const std::string& key, T& out,
+              const std::vector<std::pair<std::string, T>>& choices) {
+    std::vector<std::string> words;
+    words.reserve(choices.size());
+    for (const auto& entry : choices) words.push_back(entry.first);
+    if (const auto index = choose(key, words)) out = choices[*index].second;
+  }
+
+  void refuse(const std::string& key, const std::string& why);
+  std::string absolute(const std::string& path) const;
+
+ private:
+  const toml::node* take(const std::string& key);
+  // A string, or a number as it would be typed.
+  std::optional<std::string> scalar(const std::string& key);
+  std::optional<size_t> choose(const std::string& key, const std::vector<std::string>& words);
+  std::string full(std::string_view key) const;
+  Status error_at(const toml::node* node, std::string_view key, const std::string& why) const;
+
+  Reading& reading_;
+  const toml::table* const table_;
+  const std::string name_;
+  std::vector<std::string> asked_;
+};
+
+}  // namespace dormouse

@@ -1,0 +1,62 @@
+// What a gateway and a node tell each other within plain NBD: the gateway's identity goes in the
+// export's name, and the volume's identity and history come back as its description.
+#pragma once
+
+#include <cinttypes>
+#include <cstdio>
+#include <optional>
+
+#include "cache/base/result.h"
+
+namespace dormouse {
+
+// A gateway starts a new generation whenever it gives up on its connections.
+struct GatewayTag {
+  uint64_t gateway = 0;  // 0 for any other client
+  uint64_t generation = 0;
+};
+
+struct ExportName {
+  std::string volume;
+  GatewayTag tag;
+
+  std::string text() const {
+    return fmt::format("{}{}{:x}.{:x}", volume, kMark, tag.gateway, tag.generation);
+  }
+
+  static ExportName parse(const std::string& text) {
+    const size_t mark = text.rfind(kMark);
+    GatewayTag tag;
+    if (mark == std::string::npos ||
+        std::sscanf(text.c_str() + mark + kMark.size(), "%" SCNx64 ".%" SCNx64, &tag.gateway,
+                    &tag.generation) != 2) {
+      return {text, {}};
+    }
+    return {text.substr(0, mark), tag};
+  }
+
+  static constexpr std::string_view kMark = "@gateway=";
+};
+
+struct ExportLabel {
+  uint64_t volume = 0;
+  // Each changes whenever answered writes of its kind may have been lost.
+  uint64_t flushed_history = 0;
+  uint64_t unflushed_history = 0;
+
+  std::string text() const {
+    return fmt::format("Dormouse volume {:x}, history {:x}.{:x}", volume, flushed_history,
+                       unflushed_history);
+  }
+
+  static std::optional<ExportLabel> parse(const char* text) {
+    ExportLabel label;
+    const bool parsed =
+        text != nullptr &&
+        std::sscanf(text, "Dormouse volume %" SCNx64 ", history %" SCNx64 ".%" SCNx64,
+                    &label.volume, &label.flushed_history, &label.unflushed_history) == 3;
+    return parsed ? std::optional(label) : std::nullopt;
+  }
+};
+
+}  // namespace dormouse

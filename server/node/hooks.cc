@@ -1,0 +1,54 @@
+#include "server/node/hooks.h"
+
+namespace dormouse {
+namespace {
+constexpr Duration kHookLimit = 30s;
+}
+
+Hooks::Hooks(Runtime& runtime, const Config& config)
+    : runtime_(runtime),
+      node_name_(config.name),
+      on_promote_(config.on_promote),
+      on_demote_(config.on_demote),
+      worker_(runtime) {}
+
+void Hooks::start() {
+  worker_.start("dm-hooks", [this] {
+    run_queued();
+    return 1h;
+  });
+}
+
+void Hooks::role_changed(bool serving) {
+  const Lock lock(mutex_);
+  // Only the latest change matters, and the one before it in case that undoes something.
+  if (queue_.size() == 2) queue_.pop_front();
+  queue_.push_back(serving);
+  worker_.wake();
+}
+
+void Hooks::stop() {
+  worker_.stop();
+  run_queued();
+}
+
+void Hooks::run_queued() {
+  for (;;) {
+    bool serving = false;
+    {
+      const Lock lock(mutex_);
+      if (queue_.empty()) return;
+      serving = queue_.front();
+      queue_.pop_front();
+    }
+    Command command = serving ? on_promote_ : on_demote_;
+    if (command.empty()) continue;
+    command.insert(command.begin(), {"env", "DORMOUSE_NODE=" + node_name_,
+                                     serving ? "DORMOUSE_EVENT=promote" : "DORMOUSE_EVENT=demote"});
+    const Status outcome = run_command(command, kHookLimit).status();
+    if (!outcome.ok())
+      runtime_.warn("node.{} failed: {}", serving ? "on_promote" : "on_demote", outcome.message());
+  }
+}
+
+}  // namespace dormouse

@@ -1,0 +1,52 @@
+#pragma once
+
+#include "replication/role/pair.h"
+#include "server/node/hooks.h"
+#include "server/node/storage.h"
+
+namespace dormouse {
+
+class AdminService;
+
+// One running node: everything but the NBD server. Thread-safe.
+class Node {
+ public:
+  // Does all that can fail, and starts no thread, so a fork may follow. `drop_clients` is called
+  // when the node stops serving.
+  static Result<std::unique_ptr<Node>> open(Runtime& runtime, const Config& config,
+                                            std::function<void()> drop_clients);
+  void start();
+  // Hands over if there is a standby, and leaves everything durable.
+  Status stop();
+  ~Node();
+
+  Runtime& runtime() const { return runtime_; }
+  std::shared_ptr<const Config> config() const { return config_.get(); }
+  Engine& engine() const { return *storage_->engine; }
+  Pair& pair() const { return *pair_; }
+  // What is known to be lost. Never waits for a device.
+  Ranges lost_ranges() const { return lost_.get(); }
+
+ private:
+  Node(Runtime& runtime, const Config& config);
+  Status open_pair(std::function<void()> drop_clients);
+
+  Runtime& runtime_;
+  Shared<std::shared_ptr<const Config>> config_;
+  DiskOpener disks_;
+  std::optional<Storage> storage_;
+  const std::unique_ptr<Network> network_;
+  const std::unique_ptr<RdmaProvider> rdma_;
+  std::unique_ptr<Arbiter> arbiter_;
+  Hooks hooks_;
+  std::unique_ptr<Pair> pair_;
+  Shared<Ranges> lost_;
+  Worker watcher_;
+  std::unique_ptr<AdminService> admin_;
+};
+
+Result<Credentials> read_credentials(const Config& config);
+// Null if the configuration names no etcd.
+Result<std::unique_ptr<Arbiter>> make_arbiter(const Config& config);
+
+}  // namespace dormouse

@@ -1,0 +1,176 @@
+#include "server/node/status.h"
+
+#include <nlohmann/json.hpp>
+
+namespace dormouse {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
+
+Json disk_document(const Disk& disk, Instant now) {
+  const Spindle::Report power = disk.spindle().report();
+  constexpr std::array kPolicies{"adaptive", "fixed", "never"};
+  Json wakes = Json::array();
+  for (const Spindle::Wake& wake : power.wakes) {
+    wakes.push_back({{"seconds_ago", seconds(now - wake.at)},
+                     {"reason", name_of(wake.reason)},
+                     {"slept_seconds", seconds(wake.slept)}});
+  }
+  const Disk::Traffic& traffic = disk.traffic();
+  return {
+      {"state", name_of(power.state)},
+      {"spin_ups", power.spin_ups},
+      {"last_wake_reason", power.wakes.empty() ? Json() : Json(name_of(power.wakes.back().reason))},
+      {"power_control", power.driver},
+      {"power_problem", or_null(power.problem)},
+      {"policy", kPolicies.at(static_cast<size_t>(disk.spindle().settings().kind))},
+      {"asleep_seconds", seconds(power.asleep_total)},
+      {"asleep_now_seconds", seconds(power.asleep_now)},
+      {"estimated_joules", power.estimated_joules},
+      {"wakes", wakes},
+      {"requests", traffic.requests.load()},
+      {"read_bytes", traffic.bytes_read.load()},
+      {"written_bytes", traffic.bytes_written.load()},
+      {"errors", traffic.errors.load()},
+      {"failure", or_null(disk.health().message())}};
+}
+
+Json volume_document(const Node& node, const Volume& volume, const Ranges& lost) {
+  return {
+      {"name", volume.name},
+      {"size_bytes", volume.size_bytes()},
+      {"dirty_bytes", std::min(node.engine().store().dirty_bytes(volume.id), volume.size_bytes())},
+      {"mode", name_of(volume.mode)},
+      {"written_bytes", volume.written.total()},
+      {"read_bytes",
+       {{"memory", volume.read_from_memory.total()},
+        {"ssd", volume.read_from_ssd.total()},
+        {"disk", volume.read_from_disk.total()}}},
+      {"lost_ranges", ranges_document(lost, volume.id)},
+      {"disk", disk_document(volume.disk, node.runtime().now())}};
+}
+
+Json cache_document(const Engine& engine) {
+  const Store& store = engine.store();
+  const SetStore::Usage usage = store.sets.usage();
+  constexpr std::array kStates{"normal", "waiting", "writing-back"};
+  return {{"size_bytes", store.geometry.total_bytes()},
+          {"set_bytes", store.geometry.set_bytes},
+          {"block_bytes", store.geometry.block_bytes},
+          {"sets", store.geometry.set_count},
+          {"free_sets", usage.free_sets},
+          {"dirty_sets", usage.dirty_sets},
+          {"eviction", kStates.at(static_cast<size_t>(engine.eviction_state()))},
+          {"log_bytes", store.geometry.log_bytes},
+          {"log_fullness", store.log.fullness()},
+          {"written_bytes", store.device->bytes_written()},
+          {"corrupt_clean_blocks", usage.corrupt_clean_blocks},
+          {"failure", or_null(store.device->health().message())}};
+}
+
+Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
+  return {{"state", name_of(status.peer_state)},
+          {"transport", or_null(status.transport)},
+          {"transport_reason", or_null(status.transport_reason)},
+          {"name", or_null(status.peer_name)},
+          {"problem", or_null(status.peer_problem)},
+          {"resync",
+           {{"left_bytes", status.resync_bytes_left},
+            {"total_bytes", status.resync_total_bytes},
+            {"left_seconds",
+             status.resync_time_left ? Json(seconds(*status.resync_time_left)) : Json()},
+            {"sent_bytes", counters.resync_bytes.load()}}},
+          {"mirror",
+           {{"batches", counters.batches.load()},
+            {"records", counters.records.load()},
+            {"bytes", counters.bytes.load()},
+            {"rdma_work_requests", counters.work_requests.load()},
+            {"mended_bytes", counters.mended_bytes.load()}}}};
+}
+
+struct Verdict {
+  const char* health;
+  std::string summary;
+};
+
+// The worst thing that is true, in a sentence.
+Verdict judge(const Node& node, const PairStatus& pair, const Ranges& lost) {
+  const Engine& engine = node.engine();
+  const std::string dirty = format_size(engine.dirty_bytes());
+  if (!lost.empty())
+    return {"damaged", fmt::format("DAMAGED: {} of dirty data is corrupt and has no good copy yet.",
+                                   format_size(total_bytes(lost)))};
+  if (const Status cache = engine.store().device->health(); !cache.ok())
+    return {"damaged", fmt::format("DAMAGED: {}.", cache.message())};
+  for (const Volume* volume : engine.volumes().all()) {
+    if (!volume->disk.health().ok())
+      return {"at-risk",
+              fmt::format("AT RISK: the disk of \"{}\" is failing; {} waits in the cache.",
+                          volume->name, dirty)};
+  }
+  if (pair.role == Role::waiting)
+    return {"waiting", fmt::format("NOT SERVING, nothing lost: {}.", pair.reason)};
+  if (pair.role == Role::single)
+    return {"single", fmt::format("SAFE on this one node; {} is on its cache alone.", dirty)};
+  if (pair.peer_state == PeerState::absent)
+    return {"at-risk",
+            fmt::format("AT RISK: the peer is absent, so new writes have one copy; {} is dirty.",
+                        dirty)};
+  if (pair.peer_state == PeerState::syncing)
+    return {"at-risk", fmt::format("AT RISK until the resync ends; {} is left.",
+                                   format_size(pair.resync_bytes_left))};
+  return {"safe",
+          pair.arbiter.ok()
+              ? "SAFE: every write is on both nodes."
+              : "SAFE: every write is on both nodes, but without etcd a failover would wait."};
+}
+
+}  // namespace
+
+Json ranges_document(const Ranges& ranges, VolumeId volume) {
+  Json list = Json::array();
+  for (const Range range : ranges) {
+    if (volume_of(range.begin) == volume)
+      list.push_back({{"offset", offset_of(range.begin)}, {"length", range.size()}});
+  }
+  return list;
+}
+
+Json status_document(const Node& node) {
+  const auto config = node.config();
+  const PairStatus pair = node.pair().status();
+  const Ranges lost = node.lost_ranges();
+  Json volumes = Json::array();
+  for (const VolumeConfig& entry : config->volumes) {
+    if (const Volume* volume = node.engine().volumes().find(entry.name))
+      volumes.push_back(volume_document(node, *volume, lost));
+  }
+  const Verdict verdict = judge(node, pair, lost);
+  Json etcd;
+  if (!config->etcd.endpoints.empty()) etcd = {{"problem", or_null(pair.arbiter.message())}};
+  return {{"node", config->name},
+          {"role", name_of(pair.role)},
+          {"epoch", pair.epoch},
+          {"health", verdict.health},
+          {"summary", verdict.summary},
+          {"reason", or_null(pair.reason)},
+          {"version", DORMOUSE_VERSION},
+          {"topology", !config->pair.paired        ? "single"
+                       : config->pair.shared_disks ? "shared"
+                                                   : "mirrored"},
+          {"unprotected_bytes",
+           pair.peer_state == PeerState::in_sync ? 0 : node.engine().dirty_bytes()},
+          {"peer", peer_document(pair, node.pair().counters())},
+          {"etcd", etcd},
+          {"cache", cache_document(node.engine())},
+          {"volumes", volumes}};
+}
+
+std::string status_text(const Node& node) {
+  // A path or an error message need not be valid UTF-8.
+  return status_document(node).dump(2, ' ', false, Json::error_handler_t::replace);
+}
+
+}  // namespace dormouse

@@ -1,0 +1,172 @@
+#include "server/node/storage.h"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/sysinfo.h>
+#include <unistd.h>
+
+#include <filesystem>
+
+#include "cache/hdd/scsi.h"
+
+namespace dormouse {
+namespace {
+
+constexpr uint64_t kDefaultCacheFileBytes = GiB;
+
+// The machine's memory, or the control group's limit if that is less.
+uint64_t memory_limit() {
+  struct sysinfo info {};
+  sysinfo(&info);
+  uint64_t limit = uint64_t{info.totalram} * info.mem_unit;
+  Result<std::string> groups = read_file("/proc/self/cgroup");
+  const size_t unified = groups.ok() ? groups->find("0::") : std::string::npos;
+  if (unified == std::string::npos) return limit;
+  Result<std::string> text =
+      read_file("/sys/fs/cgroup" + trimmed(groups->substr(unified + 3)) + "/memory.max");
+  const uint64_t group_limit = text.ok() ? std::strtoull(text->c_str(), nullptr, 10) : 0;
+  return group_limit > 0 ? std::min(limit, group_limit) : limit;
+}
+
+Status check_memory(const Config& config, const Geometry& geometry) {
+  const uint64_t needed = predict_memory(config, geometry);
+  if (needed <= memory_limit()) return {};
+  return fail(
+      Fault::invalid,
+      "this node needs {} of memory ({} for cache.memory, {} for the map of its sets), and has {}; "
+      "lower cache.memory, or format with a smaller cache.size or a larger cache.block_size",
+      format_size(needed), format_size(config.memory_bytes),
+      format_size(SetTable::memory_bytes(geometry)), format_size(memory_limit()));
+}
+
+// True if it made the file.
+Result<bool> create_cache_file(const Config& config) {
+  const std::string& path = config.cache_device;
+  struct stat status {};
+  const bool exists = stat(path.c_str(), &status) == 0;
+  // A missing device node is a mistake, not a wish for a file.
+  const bool device_name = path.starts_with("/dev/") && !path.starts_with("/dev/shm/");
+  if (is_nbd_uri(path) || (exists ? !S_ISREG(status.st_mode) || status.st_size != 0 : device_name))
+    return false;
+  const Descriptor file(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, S_IRUSR | S_IWUSR));
+  if (!file.valid()) return system_failure(errno, "cache.device: cannot create " + path);
+  const uint64_t size =
+      round_down(config.format.size_bytes != 0 ? config.format.size_bytes : kDefaultCacheFileBytes,
+                 kPageBytes);
+  if (const int failure = posix_fallocate(file.get(), 0, static_cast<off_t>(size)); failure != 0) {
+    std::ignore = exists ? ftruncate(file.get(), 0) : unlink(path.c_str());
+    return system_failure(
+        failure, fmt::format("cache.size: cannot make {} hold {}", path, format_size(size)));
+  }
+  const Descriptor directory(
+      open(std::filesystem::path(path).parent_path().c_str(), O_RDONLY | O_CLOEXEC));
+  if (fsync(file.get()) != 0 || fsync(directory.get()) != 0) return system_failure(errno, path);
+  return !exists;
+}
+
+}  // namespace
+
+Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& volume) {
+  const auto uncontrolled = [&](const std::string& why) {
+    return std::make_shared<Spindle>(runtime_, nullptr, volume.sleep, why);
+  };
+  if (volume.driver == DriverChoice::none) return uncontrolled("volume.power.driver is \"none\"");
+  Command key = volume.commands.standby;
+  const auto make_driver = [&]() -> Result<std::unique_ptr<PowerDriver>> {
+    if (volume.driver == DriverChoice::command) return make_command_driver(volume.commands);
+    if (volume.driver == DriverChoice::automatic) return detect_driver(key[0]);
+    TRY_ASSIGN(auto port, open_scsi_port(key[0]));
+    return volume.driver == DriverChoice::ata ? make_ata_driver(std::move(port))
+                                              : make_scsi_driver(std::move(port));
+  };
+  const auto find_or_make = [&]() -> Result<std::shared_ptr<Spindle>> {
+    if (volume.driver != DriverChoice::command) {
+      TRY_ASSIGN(const std::string disk, whole_disk_of(volume.backing));
+      key = {disk};
+    }
+    if (const auto known = spindles_.find(key); known != spindles_.end()) return known->second;
+    TRY_ASSIGN(auto driver, make_driver());
+    return spindles_[key] = std::make_shared<Spindle>(runtime_, std::move(driver), volume.sleep);
+  };
+  auto spindle = find_or_make();
+  if (spindle.ok()) return spindle;
+  if (volume.driver == DriverChoice::automatic) return uncontrolled(spindle.status().message());
+  return spindle.status().within("volume.power.driver");
+}
+
+Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume) {
+  auto device = open_device(volume.backing);
+  TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
+  TRY_ASSIGN(auto spindle, spindle_for(volume));
+  return VolumeSetup{volume.name, std::move(*device), std::move(spindle), volume.mode};
+}
+
+Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config) {
+  std::vector<VolumeSetup> setups;
+  for (const VolumeConfig& volume : config.volumes) {
+    TRY_ASSIGN(VolumeSetup setup, open(volume));
+    setups.push_back(std::move(setup));
+  }
+  return setups;
+}
+
+Result<std::unique_ptr<Device>> open_cache_device(const Config& config) {
+  if (!is_nbd_uri(config.cache_device) && access(config.cache_device.c_str(), F_OK) != 0 &&
+      errno == ENOENT) {
+    return fail(Fault::invalid,
+                "cache.device: {} does not exist; correct the path, or create the cache with "
+                "`dormouse format`",
+                config.cache_device);
+  }
+  auto device = open_device(config.cache_device);
+  TRY(device.status().within("cache.device"));
+  return device;
+}
+
+uint64_t predict_memory(const Config& config, const Geometry& geometry) {
+  return Engine::memory_needed(geometry, ring_bytes_for(config.memory_bytes), config.memory_bytes);
+}
+
+Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener& disks,
+                              bool rebind) {
+  TRY_ASSIGN(auto cache, open_cache_device(config));
+  TRY_ASSIGN(auto volumes, disks.open_all(config));
+  std::vector<Repair> unused;
+  TRY_ASSIGN(const Root root, read_root(*cache, unused));
+  TRY(check_memory(config, root.geometry));
+
+  TRY_ASSIGN(RingFile ring, RingFile::open(config.run_dir, ring_bytes_for(config.memory_bytes)));
+  const EngineOptions options{config.memory_bytes,
+                              {.rebind = rebind, .shared = config.pair.shared_disks}};
+  auto engine = Engine::open(runtime, std::move(cache), ring.memory(), std::move(volumes), options);
+  if (!engine.ok() && ring.created()) ring.remove();
+  TRY(engine);
+  return Storage{std::move(ring), std::move(*engine)};
+}
+
+Status Storage::close() const {
+  TRY(engine->close());
+  ring.remove();
+  return {};
+}
+
+Result<Geometry> format_storage(Runtime& runtime, const Config& config) {
+  DiskOpener disks(runtime);
+  TRY_ASSIGN(auto volumes, disks.open_all(config));
+  TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
+  TRY_ASSIGN(const bool created, create_cache_file(config));
+  Result<Geometry> geometry = [&]() -> Result<Geometry> {
+    auto cache = open_device(config.cache_device);
+    TRY(cache.status().within("cache.device"));
+    FormatOptions options = config.format;
+    options.size_bytes = round_down(options.size_bytes, kPageBytes);
+    TRY_ASSIGN(const Geometry planned, plan_cache((*cache)->info(), options));
+    TRY(check_memory(config, planned));
+    return format_cache(runtime, std::move(*cache), ring.memory(), std::move(volumes), options);
+  }();
+  if (geometry.ok()) ring.remove();
+  if (!geometry.ok() && created) unlink(config.cache_device.c_str());
+  return geometry;
+}
+
+}  // namespace dormouse

@@ -1,0 +1,42 @@
+// From a configuration to devices and an engine.
+#pragma once
+
+#include "cache/engine.h"
+#include "server/config/config.h"
+#include "server/node/ring_file.h"
+
+namespace dormouse {
+
+// Opens volumes' disks. Those on one physical disk get one spindle.
+class DiskOpener {
+ public:
+  explicit DiskOpener(Runtime& runtime) : runtime_(runtime) {}
+  Result<VolumeSetup> open(const VolumeConfig& volume);
+  Result<std::vector<VolumeSetup>> open_all(const Config& config);
+
+ private:
+  Result<std::shared_ptr<Spindle>> spindle_for(const VolumeConfig& volume);
+
+  Runtime& runtime_;
+  std::map<Command, std::shared_ptr<Spindle>> spindles_;  // by whole disk or by standby command
+};
+
+// An engine with the memory under it.
+struct Storage {
+  // Writes nothing unless everything checks. The engine is not started.
+  static Result<Storage> open(Runtime& runtime, const Config& config, DiskOpener& disks,
+                              bool rebind = false);
+  // A clean stop, after which the ring is not needed.
+  Status close() const;
+
+  RingFile ring;
+  std::unique_ptr<Engine> engine;
+};
+
+Result<std::unique_ptr<Device>> open_cache_device(const Config& config);
+// Creates the cache first if it is a missing file.
+Result<Geometry> format_storage(Runtime& runtime, const Config& config);
+// All that a node with this cache may allocate for itself.
+uint64_t predict_memory(const Config& config, const Geometry& geometry);
+
+}  // namespace dormouse

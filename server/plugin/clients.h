@@ -1,0 +1,53 @@
+#pragma once
+
+#include <atomic>
+#include <list>
+
+#include "replication/session/gate.h"
+#include "server/gateway/export_label.h"
+
+namespace dormouse {
+
+// One NBD connection.
+struct Client {
+  // Shuts the socket, so that the client sees a lost connection and no further reply.
+  void drop();
+
+  // Runs a change unless the client has been dropped.
+  template <class Change>
+  Status change(Change run) {
+    ++changes_in_progress;
+    Status outcome = dropped ? fail(Fault::not_serving, "dropped") : run();
+    --changes_in_progress;
+    return outcome;
+  }
+
+  Volume& volume;
+  const bool read_only;
+  const Term term;
+  const GatewayTag tag;
+  const Descriptor socket;  // our own duplicate, so its number cannot be reused under us
+  std::atomic<bool> dropped = false;
+  std::atomic<int> changes_in_progress = 0;
+};
+
+// The open connections. Thread-safe.
+class Clients {
+ public:
+  explicit Clients(Runtime& runtime) : runtime_(runtime) {}
+
+  // A gateway's earlier generations are dropped first, and their changes waited for, so that a
+  // write which it has given up on cannot land after one that it sends now.
+  Result<Client*> add(Volume& volume, bool read_only, Term term, GatewayTag tag, int socket);
+  void remove(const Client* client);
+  void drop_all();
+
+ private:
+  bool fence_earlier(GatewayTag tag);
+
+  Runtime& runtime_;
+  Mutex mutex_;
+  std::list<std::unique_ptr<Client>> clients_ GUARDED_BY(mutex_);
+};
+
+}  // namespace dormouse

@@ -1,0 +1,76 @@
+#include "server/plugin/process.h"
+
+#include <semaphore.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <thread>
+
+#include "cache/base/posix.h"
+
+namespace dormouse {
+namespace {
+
+// Stopping is never needed for safety, so a hung disk may be left behind.
+constexpr Duration kStopLimit = 15s;
+
+sem_t quit_requested;
+
+}  // namespace
+
+void take_over_signals(std::function<Status()> stop) {
+  Result<std::string> arguments = read_file("/proc/self/cmdline");
+  if (arguments.ok() && arguments->find("--exit-with-parent") == std::string::npos)
+    prctl(PR_SET_PDEATHSIG, 0);
+  // Each connection takes four descriptors.
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    files.rlim_cur = std::max(files.rlim_cur, std::min<rlim_t>(files.rlim_max, 16384));
+    setrlimit(RLIMIT_NOFILE, &files);
+  }
+
+  sem_init(&quit_requested, 0, 0);
+  std::thread([stop = std::move(stop)] {
+    while (sem_wait(&quit_requested) != 0) {
+    }
+    notify_service_manager("STOPPING=1");
+    std::thread([] {
+      std::this_thread::sleep_for(kStopLimit);
+      fmt::print(
+          stderr,
+          "dormouse: a device does not answer; stopping without it. The next start recovers.\n");
+      _exit(1);
+    }).detach();
+    _exit(stop().ok() ? 0 : 1);
+  }).detach();
+
+  struct sigaction action {};
+  action.sa_handler = [](int) { sem_post(&quit_requested); };
+  action.sa_flags = SA_RESTART;
+  for (const int number : {SIGINT, SIGQUIT, SIGTERM, SIGHUP}) sigaction(number, &action, nullptr);
+}
+
+void notify_service_manager(const char* state) {
+  const char* path = secure_getenv("NOTIFY_SOCKET");
+  sockaddr_un address{.sun_family = AF_UNIX};
+  if (path == nullptr || std::strlen(path) >= sizeof address.sun_path) return;
+  std::memcpy(address.sun_path, path, std::strlen(path));
+  if (path[0] == '@') address.sun_path[0] = '\0';
+  const Descriptor datagram(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  sendto(datagram.get(), state, std::strlen(state), MSG_NOSIGNAL,
+         reinterpret_cast<sockaddr*>(&address),
+         static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + std::strlen(path)));
+}
+
+bool stderr_is_discarded() {
+  struct stat error {};
+  struct stat null {};
+  return fstat(STDERR_FILENO, &error) != 0 ||
+         (stat("/dev/null", &null) == 0 && S_ISCHR(error.st_mode) && error.st_rdev == null.st_rdev);
+}
+
+}  // namespace dormouse

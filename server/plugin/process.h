@@ -1,0 +1,20 @@
+// Taking charge of the nbdkit process.
+#pragma once
+
+#include <functional>
+
+#include "cache/base/result.h"
+
+namespace dormouse {
+
+// nbdkit's own stop answers clients with errors, and waits for ever for idle ones. After this, a
+// signal to quit calls `stop` on a thread of its own and then ends the process, within a few
+// seconds whatever `stop` does. It also undoes the exit-with-parent that nbdkit 1.32 always sets.
+void take_over_signals(std::function<Status()> stop);
+
+// Tells systemd, if it is listening: "READY=1", "STOPPING=1".
+void notify_service_manager(const char* state);
+
+bool stderr_is_discarded();
+
+}  // namespace dormouse

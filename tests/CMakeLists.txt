@@ -1,0 +1,7 @@
+find_package(GTest REQUIRED)
+
+file(GLOB sources CONFIGURE_DEPENDS support/*.cc)
+add_library(dormouse_test_support STATIC ${sources})
+target_link_libraries(dormouse_test_support PUBLIC dormouse_replication)
+
+add_subdirectory(simulation)

@@ -1,0 +1,5 @@
+add_library(simulation_main OBJECT simulation.cc)
+target_link_libraries(simulation_main PUBLIC dormouse_test_support)
+
+add_executable(dormouse-simulation)
+target_link_libraries(dormouse-simulation PRIVATE simulation_main)

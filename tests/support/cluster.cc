@@ -1,0 +1,337 @@
+#include "tests/support/cluster.h"
+
+namespace dormouse::testing {
+namespace {
+
+Status down() { return fail(Fault::not_serving, "the node is down"); }
+
+peer::PairState state_in(const Root& root) {
+  peer::PairState state;
+  state.ParseFromString(root.pair_state);
+  return state;
+}
+
+}  // namespace
+
+Cluster::Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options)
+    : options(std::move(cluster_options)),
+      runtime(host),
+      network(host),
+      etcd(host),
+      scheduler_(scheduler) {
+  for (size_t index = 0; index < size(); ++index) {
+    machine(index).ssd = std::make_unique<Medium>(
+        DeviceInfo{"ssd", "", options.format.size_bytes, options.ssd_sector_bytes});
+    for (const uint64_t bytes : options.volume_bytes) {
+      const std::string name = fmt::format("disk {}.{}", index, machine(index).disks.size());
+      machine(index).disks.push_back(
+          std::make_shared<Medium>(DeviceInfo{name, name, bytes, options.hdd_sector_bytes, true}));
+    }
+  }
+  if (options.shared_disks) machine(1).disks = machine(0).disks;
+}
+
+Cluster::~Cluster() {
+  on_device_change = {};
+  network.on_send = {};
+  for (size_t index = 0; index < size(); ++index) kill(index);
+  undertakers_.clear();
+}
+
+void Cluster::note(const std::string& event) const {
+  if (options.verbose) fmt::print("{:10.4f} {}\n", seconds(runtime.now() - Instant(1h)), event);
+}
+
+Medium::Hook Cluster::hook_for(size_t index, const Life& life, bool is_disk) {
+  return [this, index, &life, is_disk](Medium::Access access, Range) -> Status {
+    if (life.alive && access != Medium::Access::read && on_device_change) on_device_change(index);
+    if (!life.alive) return fail(Fault::io, "the process is gone");
+    if (is_disk && options.shared_disks && access == Medium::Access::write) {
+      const uint64_t epoch = life.pair->status().epoch;
+      if (epoch < newest_disk_epoch_)
+        split_brain_ =
+            fail(Fault::invalid, "two writers: node {} wrote the shared disk in old epoch {}",
+                 index, epoch);
+      newest_disk_epoch_ = std::max(newest_disk_epoch_, epoch);
+    }
+    return {};
+  };
+}
+
+std::vector<VolumeSetup> Cluster::open_disks(size_t index, Runtime& process,
+                                             const Medium::Hook& hook) {
+  std::vector<VolumeSetup> setups;
+  for (const auto& disk : machine(index).disks) {
+    auto spindle = options.make_spindle
+                       ? options.make_spindle(process)
+                       : std::make_shared<Spindle>(process, nullptr, SleepSettings());
+    setups.push_back({fmt::format("v{}", setups.size()),
+                      disk->open(process, options.hdd_latency, hook), std::move(spindle),
+                      options.mode});
+  }
+  return setups;
+}
+
+Status Cluster::format(size_t index, FormatOptions format_options) {
+  // Stands in for a node, so that a power cut can strike it.
+  const auto life = machine(index).life = std::make_shared<Life>();
+  life->ring = Buffer::zeroed(WriteRing::kMinBytes);
+  copy_bytes(life->ring.span(), text_bytes(machine(index).ring));
+  const Medium::Hook hook = hook_for(index, *life, false);
+  const auto geometry =
+      format_cache(runtime, machine(index).ssd->open(runtime, options.ssd_latency, hook),
+                   life->ring.span(), open_disks(index, runtime, hook), format_options);
+  machine(index).life.reset();
+  return geometry.status();
+}
+
+void Cluster::set_up() {
+  for (size_t index = 0; index < size(); ++index)
+    CHECK(format(index, options.format).ok() && start(index).ok());
+  if (options.paired)
+    CHECK(call(0, [](Life& life) { return life.pair->promote({.initial = true}); }).ok());
+  CHECK(await_active(options.paired).ok());
+}
+
+Status Cluster::open_node(size_t index, Life& life) {
+  Runtime& process = *life.process;
+  const EngineOptions engine_options{options.memory_bytes, {.shared = options.shared_disks}};
+  TRY_ASSIGN(life.engine,
+             Engine::open(process,
+                          machine(index).ssd->open(process, options.ssd_latency,
+                                                   hook_for(index, life, false)),
+                          life.ring.span(), open_disks(index, process, hook_for(index, life, true)),
+                          engine_options));
+  const PairSettings settings{.node_name = std::to_string(index),
+                              .paired = options.paired,
+                              .listen = {"", static_cast<uint16_t>(index)},
+                              .peer = {"", static_cast<uint16_t>(1 - index)},
+                              .credentials = {"secret"},
+                              .flush_to_media = options.flush_to_media,
+                              .shared_disks = options.shared_disks};
+  const auto fence = [this, index, &life]() -> Status {
+    life.process->sleep(20ms);
+    if (!fence_works || !life.alive) return fail(Fault::io, "the power switch does not answer");
+    cut_power(1 - index);
+    return {};
+  };
+  TRY_ASSIGN(life.pair, Pair::open({process, *life.engine, *life.network, rdma_, life.arbiter.get(),
+                                    settings, fence},
+                                   [](bool) {}));
+  life.engine->start();
+  life.pair->start();
+  return {};
+}
+
+void Cluster::boot(size_t index) {
+  if (machine(index).life) return;
+  note(fmt::format("boot {}", index));
+  const auto life = machine(index).life = std::make_shared<Life>();
+  life->process = scheduler_.make_process(
+      [this, index, &alive = life->alive](Severity, const std::string& message) {
+        if (alive) note(fmt::format("  node {}: {}", index, message));
+      });
+  life->network = network.attach(index);
+  if (options.paired && options.etcd)
+    life->arbiter = etcd.client(*life->process, index, [&alive = life->alive] { return alive; });
+  life->ring = Buffer::zeroed(WriteRing::kMinBytes);
+  copy_bytes(life->ring.span(), text_bytes(machine(index).ring));
+
+  // A dead process cannot reach anything, so its objects can be taken down at leisure.
+  undertakers_.push_back(runtime.spawn("undertaker", [this, index, life] {
+    life->process->spawn("boot", [&] { life->started = open_node(index, *life); });
+    if (!life->started->ok() && life->alive)
+      note(fmt::format("node {} cannot start: {}", index, life->started->message()));
+    while (life->alive) runtime.sleep(200ms);
+    if (life->engine) life->engine->abort();
+    if (life->pair) life->pair->abort();
+    while (life->calls > 0) runtime.sleep(10ms);
+    life->pair.reset();
+    life->engine.reset();
+  }));
+}
+
+Status Cluster::start(size_t index) {
+  boot(index);
+  const std::shared_ptr<Life> life = machine(index).life;
+  while (!life->started) runtime.sleep(1ms);
+  if (!life->alive) return down();
+  if (!life->started->ok()) kill(index);
+  return *life->started;
+}
+
+void Cluster::end_life(size_t index, bool silently) {
+  const std::shared_ptr<Life> life = std::move(machine(index).life);
+  if (!life) return;
+  life->alive = false;
+  machine(index).ring.assign(reinterpret_cast<const char*>(life->ring.span().data()),
+                             life->ring.size());
+  if (!life->process) return;
+  life->network->die(silently);
+  life->process->set_paused(false);
+}
+
+void Cluster::kill(size_t index) {
+  if (machine(index).life) note(fmt::format("kill {}", index));
+  end_life(index, false);
+}
+
+Status Cluster::stop(size_t index) {
+  note(fmt::format("stop {}", index));
+  return call(index, [&](Life& life) {
+    if (std::exchange(life.stopping, true)) return Status();
+    life.pair->leave();
+    Status closed = life.engine->close();
+    if (!life.alive) return down();
+    end_life(index, false);
+    if (closed.ok()) machine(index).ring.clear();
+    return closed;
+  });
+}
+
+std::optional<Root> Cluster::stored_root(size_t index) {
+  std::vector<Repair> repairs;
+  const Medium::Hook faults = machine(index).ssd->faults.exchange({});
+  Result<Root> root = read_root(*machine(index).ssd->open(runtime), repairs);
+  machine(index).ssd->faults.set(faults);
+  return root.ok() ? std::optional(*root) : std::nullopt;
+}
+
+// The promise covers unflushed writes only while the other node is in sync and has its memory.
+bool Cluster::only_copy_of_unflushed(size_t index) {
+  if (!options.paired) return true;
+  const std::optional<Root> own = stored_root(index);
+  const std::optional<Root> other = stored_root(1 - index);
+  if (!own || !other) return true;
+  const peer::PairState ours = state_in(*own);
+  const peer::PairState theirs = state_in(*other);
+  const auto sole = [](const peer::PairState& state, uint64_t node) {
+    return state.membership().active() == node && state.membership().standby() == 0;
+  };
+  if (sole(theirs, other->cache_id)) return false;
+  const Machine& peer = machine(1 - index);
+  const bool peer_forgot =
+      theirs.memory_losses() != other->memory_losses ||
+      (!other->stopped_cleanly && peer.ring.empty() && !(peer.life && peer.life->started));
+  const bool peer_left_out =
+      !includes(theirs.membership(), other->cache_id) || sole(ours, own->cache_id);
+  return peer_forgot || peer_left_out || (peer.life && peer.life->stopping);
+}
+
+void Cluster::cut_power(size_t index) {
+  const bool forgiven = only_copy_of_unflushed(index);
+  note(fmt::format("cut power {}{}", index, forgiven ? ", which may lose unflushed writes" : ""));
+  if (forgiven) oracle.forgive_unflushed();
+  end_life(index, true);
+  machine(index).ring.clear();
+  machine(index).ssd->cut_power(random(), true);
+  // A shared disk has power for as long as either node does.
+  if (options.shared_disks && machine(1 - index).life) return;
+  for (const auto& disk : machine(index).disks) disk->cut_power(random(), false);
+}
+
+void Cluster::set_paused(size_t index, bool paused) {
+  if (!machine(index).life) return;
+  if (paused) note(fmt::format("pause {}", index));
+  machine(index).life->process->set_paused(paused);
+}
+
+Status Cluster::call(size_t index, const std::function<Status(Life&)>& request) {
+  const std::shared_ptr<Life> life = machine(index).life;
+  if (!life || !life->started || !life->started->ok()) return down();
+  const bool was_stopping = life->stopping;
+  Status outcome;
+  ++life->calls;
+  life->process->spawn("request", [&] { outcome = life->alive ? request(*life) : down(); });
+  --life->calls;
+  const bool stopped_by_request =
+      life->stopping && !was_stopping && outcome.ok() && machine(index).ring.empty();
+  return life->alive || stopped_by_request ? outcome : down();
+}
+
+std::optional<PairStatus> Cluster::status(size_t index) {
+  const std::shared_ptr<Life>& life = machine(index).life;
+  return life && life->started && life->pair ? std::optional(life->pair->status()) : std::nullopt;
+}
+
+Result<size_t> Cluster::await_active(bool in_sync, Duration limit) {
+  for (const Instant deadline = runtime.now() + limit; runtime.now() < deadline;
+       runtime.sleep(10ms)) {
+    for (size_t index = 0; index < size(); ++index) {
+      const std::optional<PairStatus> own = status(index);
+      if (!own || (own->role != Role::active && own->role != Role::single)) continue;
+      if (!in_sync) return index;
+      const std::optional<PairStatus> other = status(1 - index);
+      if (own->peer_state == PeerState::in_sync && other && other->peer_state == PeerState::in_sync)
+        return index;
+    }
+  }
+  std::string report;
+  for (size_t index = 0; index < size(); ++index) {
+    const PairStatus own = status(index).value_or(PairStatus{.reason = "down"});
+    report += fmt::format("; node {} is {} in epoch {} ({}; peer: {})", index, name_of(own.role),
+                          own.epoch, own.reason, own.peer_problem);
+  }
+  return fail(Fault::timeout, "no recovery{}", report);
+}
+
+Status Cluster::write(size_t index, Range range, Bytes data, bool durable) {
+  const uint64_t epoch_before = newest_writer_epoch_;
+  const Oracle::Tick tick = oracle.begin_write(range, data);
+  return call(index, [&](Life& life) -> Status {
+    Gate& gate = life.pair->gate();
+    TRY_ASSIGN(const Term term, gate.admit());
+    TRY(data.empty() ? gate.zero(term, range, RecordKind::hole, durable)
+                     : gate.write(term, range, data, durable));
+    if (!life.alive) return down();
+    const uint64_t epoch = life.pair->status().epoch;
+    if (epoch < epoch_before)
+      split_brain_ =
+          fail(Fault::invalid, "two writers: node {} answered in epoch {} after epoch {}", index,
+               epoch, epoch_before);
+    newest_writer_epoch_ = std::max(newest_writer_epoch_, epoch);
+    oracle.acknowledge_write(range, tick, durable && options.flush_to_media);
+    return {};
+  });
+}
+
+Status Cluster::flush(size_t index) {
+  return call(index, [&](Life& life) -> Status {
+    const Oracle::Tick tick = oracle.begin_flush();
+    TRY_ASSIGN(const Term term, life.pair->gate().admit());
+    TRY(life.pair->gate().flush(term));
+    if (life.alive && options.flush_to_media) oracle.acknowledge_flush(tick);
+    return {};
+  });
+}
+
+Status Cluster::read(size_t index, Range range, std::string* out) {
+  return call(index, [&](Life& life) -> Status {
+    std::string data(range.size(), '\0');
+    TRY_ASSIGN(const Term term, life.pair->gate().admit());
+    TRY(life.pair->gate().read(term, range, writable_bytes(data)));
+    if (!life.alive) return down();
+    const Status checked = oracle.check(range, text_bytes(data));
+    if (out != nullptr) *out = std::move(data);
+    return checked.ok() ? checked
+                        : fail(Fault::invalid, "read from node {}: {}", index, checked.message());
+  });
+}
+
+Status Cluster::check_everything() {
+  TRY_ASSIGN(const size_t active, await_active(options.paired));
+  std::vector<std::string> contents(options.volume_bytes.size());
+  for (VolumeId id = 0; id < contents.size(); ++id) TRY(read(active, volume(id), &contents[id]));
+  TRY(call(active, [](Life& life) { return life.pair->drain(); }));
+  for (size_t index = 0; index < size(); ++index) {
+    for (VolumeId id = 0; id < contents.size(); ++id) {
+      Medium& disk = *machine(index).disks[id];
+      disk.cut_power(random(), false);
+      if (disk.peek({0, contents[id].size()}) != contents[id])
+        return fail(Fault::invalid, "after a drain, {} differs from its volume", disk.info.name);
+    }
+  }
+  return split_brain_;
+}
+
+}  // namespace dormouse::testing

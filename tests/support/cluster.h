@@ -1,0 +1,118 @@
+#pragma once
+
+#include "cache/format.h"
+#include "cache/model/scheduler.h"
+#include "replication/role/pair.h"
+#include "tests/support/fake_network.h"
+#include "tests/support/oracle.h"
+
+namespace dormouse::testing {
+
+// One or two machines that run the real engine and replication code on a Scheduler, over fake
+// disks, network and etcd, with an oracle for what their clients may see. Use it from a fiber.
+class Cluster {
+ public:
+  struct Options {
+    bool paired = false;
+    bool etcd = true;
+    bool shared_disks = false;
+    bool flush_to_media = true;
+    WriteMode mode = WriteMode::write_back;
+    std::vector<uint64_t> volume_bytes{512 * KiB, 96 * KiB + 1536};
+    FormatOptions format{
+        .size_bytes = 3 * MiB + 256 * KiB, .set_bytes = 16 * KiB, .log_bytes = MiB};
+    uint64_t memory_bytes = 256 * KiB;
+    uint64_t ssd_sector_bytes = 512;
+    uint64_t hdd_sector_bytes = 512;
+    Duration ssd_latency = 100us;
+    Duration hdd_latency = 3ms;
+    std::function<std::shared_ptr<Spindle>(Runtime&)> make_spindle;  // default: no power control
+    bool verbose = false;
+  };
+
+  // One run of a node's process.
+  struct Life {
+    std::unique_ptr<Scheduler::Process> process;
+    std::unique_ptr<FakeNetwork::Socketry> network;
+    std::unique_ptr<Arbiter> arbiter;
+    Buffer ring;
+    std::unique_ptr<Engine> engine;
+    std::unique_ptr<Pair> pair;
+    std::optional<Status> started;
+    bool alive = true;
+    bool stopping = false;
+    int calls = 0;
+  };
+  struct Machine {
+    std::unique_ptr<Medium> ssd;
+    std::vector<std::shared_ptr<Medium>> disks;
+    std::string ring;  // between lives; empty after a power cut
+    std::shared_ptr<Life> life;
+  };
+
+  Cluster(Scheduler& scheduler, Runtime& runtime, Options cluster_options);
+  ~Cluster();
+
+  Status format(size_t index, FormatOptions format_options);
+  // Formats and starts everything, and returns with it serving and, if a pair, in sync.
+  void set_up();
+  void boot(size_t index);
+  // Boots and waits for the outcome.
+  Status start(size_t index);
+  Status stop(size_t index);
+  void kill(size_t index);
+  void cut_power(size_t index);
+  void set_paused(size_t index, bool paused);
+
+  // Runs `request` in the node's process. Fault::not_serving if the node is down, or died
+  // meanwhile.
+  Status call(size_t index, const std::function<Status(Life&)>& request);
+  std::optional<PairStatus> status(size_t index);
+  // The node that is serving, once there is one and, if wanted, its peer is in sync.
+  Result<size_t> await_active(bool in_sync, Duration limit = 60s);
+
+  // Client requests, told to the oracle. read() fails with Fault::invalid if the oracle objects.
+  Status write(size_t index, Range range, Bytes data, bool durable = false);
+  Status flush(size_t index);
+  Status read(size_t index, Range range, std::string* out = nullptr);
+  // Reads every volume, drains, and compares the bare disks with what was read.
+  Status check_everything();
+
+  Range volume(VolumeId id) const {
+    return Range::sized(address_of(id, 0), options.volume_bytes.at(id));
+  }
+  Machine& machine(size_t index) { return machines_.at(index); }
+  Engine& engine(size_t index = 0) { return *machine(index).life->engine; }
+  size_t size() const { return options.paired ? 2 : 1; }
+  Random& random() { return scheduler_.random(); }
+  void note(const std::string& event) const;
+  // The first time that two nodes acted as the writer.
+  Status split_brain() const { return split_brain_; }
+
+  Options options;
+  Runtime& runtime;
+  Oracle oracle;
+  FakeNetwork network;
+  FakeEtcd etcd;
+  // Called before every write or flush to a device of a living node.
+  std::function<void(size_t index)> on_device_change;
+  bool fence_works = true;
+
+ private:
+  Status open_node(size_t index, Life& life);
+  std::vector<VolumeSetup> open_disks(size_t index, Runtime& process, const Medium::Hook& hook);
+  Medium::Hook hook_for(size_t index, const Life& life, bool is_disk);
+  void end_life(size_t index, bool silently);
+  bool only_copy_of_unflushed(size_t index);
+  std::optional<Root> stored_root(size_t index);
+
+  Scheduler& scheduler_;
+  NoRdma rdma_;
+  std::array<Machine, 2> machines_;
+  uint64_t newest_writer_epoch_ = 0;
+  uint64_t newest_disk_epoch_ = 0;
+  Status split_brain_;
+  std::vector<std::unique_ptr<Thread>> undertakers_;
+};
+
+}  // namespace dormouse::testing

@@ -1,0 +1,84 @@
+// A network and an arbiter for simulations. All of it runs on one Scheduler.
+#pragma once
+
+#include <array>
+
+#include "replication/arbiter/arbiter.h"
+#include "replication/link/channel.h"
+#include "replication/mirror/transport.h"
+#include "tests/support/medium.h"
+
+namespace dormouse::testing {
+
+// Machines are numbered 0 and 1, and an endpoint's port is its machine's number.
+class FakeNetwork {
+ public:
+  // One process's use of the network.
+  class Socketry : public Network {
+   public:
+    // A killed process's connections are reset; without power they just fall silent.
+    virtual void die(bool silently) = 0;
+  };
+
+  explicit FakeNetwork(Runtime& runtime);
+  ~FakeNetwork();
+  std::unique_ptr<Socketry> attach(size_t machine);
+
+  // Bytes from a muted machine wait, as TCP would keep sending them, and no connection can be made.
+  void mute(size_t machine, bool muted);
+  // Its new connections time out; those it has, and those made to it, still work.
+  void bar_dialing(size_t machine, bool barred) { barred_.at(machine) = barred; }
+  void reset_one_connection(Random& random);
+
+  // Called before each send.
+  std::function<void()> on_send;
+
+ private:
+  struct Pipe;
+  class End;
+  class Door;
+  class Process;
+
+  Runtime& runtime_;
+  std::array<bool, 2> muted_{};
+  std::array<bool, 2> barred_{};
+  std::array<Door*, 2> doors_{};
+  std::vector<std::weak_ptr<Pipe>> pipes_;
+};
+
+class FakeEtcd {
+ public:
+  explicit FakeEtcd(Runtime& runtime) : runtime_(runtime) {}
+  // It works for as long as `alive` says so.
+  std::unique_ptr<Arbiter> client(Runtime& process, size_t machine, std::function<bool()> alive);
+
+  std::array<bool, 2> reachable{true, true};
+  // Swaps then time out, and happen later or never.
+  bool unreliable = false;
+  // Until the last such swap has happened and the nodes have had time to notice.
+  Duration time_until_quiet() const { return std::max(quiet_at_ - runtime_.now(), Duration()); }
+
+ private:
+  class Client;
+  bool swap(uint64_t revision, const peer::Membership& next);
+
+  Runtime& runtime_;
+  Arbiter::Entry entry_;
+  Instant quiet_at_;
+  std::vector<std::unique_ptr<Thread>> late_swaps_;
+};
+
+class NoRdma final : public RdmaProvider {
+ public:
+  Status available() override { return fail(Fault::io, "not in a simulation"); }
+  Result<std::shared_ptr<BatchSender>> connect(Channel& /*channel*/, MutableBytes /*area*/,
+                                               Instant /*deadline*/) override {
+    return available();
+  }
+  Result<std::shared_ptr<BatchReceiver>> accept(Channel& /*channel*/,
+                                                Instant /*deadline*/) override {
+    return available();
+  }
+};
+
+}  // namespace dormouse::testing
