@@ -175,12 +175,14 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                      const std::function<Status()>& once_locked) {
   activity_.note_request();
   folder_.pace(data.size());
+  const WriteMode mode = volumes().at(range.begin).mode;
   uint64_t sequence = 0;
   {
     const auto guard = locks_.exclude(range.widen(kPageBytes));
     if (once_locked) TRY(once_locked());
     TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, [this] { committer_.hurry(); }));
-    kind == RecordKind::data ? pages_->write(range, data) : pages_->zero(range);
+    kind == RecordKind::data ? pages_->write(range, data, mode != WriteMode::write_around)
+                             : pages_->zero(range);
   }
   committer_.notice();
   // Without the lock: a write held for an absent peer must not block the resync that releases it.

@@ -5,3 +5,4 @@ add_library(dormouse_test_support STATIC ${sources})
 target_link_libraries(dormouse_test_support PUBLIC dormouse_replication)
 
 add_subdirectory(simulation)
+add_subdirectory(unit)

@@ -51,11 +51,11 @@ class Device {
 };
 
 // `location` is a block device, a file or an NBD URI. A local device is locked against other
-// users for as long as it is open.
-Result<std::unique_ptr<Device>> open_device(const std::string& location);
+// users for as long as it is open, except, if `shared`, those that say the same.
+Result<std::unique_ptr<Device>> open_device(const std::string& location, bool shared = false);
 bool is_nbd_uri(std::string_view location);
 
-Result<std::unique_ptr<Device>> open_file_device(const std::string& path);
+Result<std::unique_ptr<Device>> open_file_device(const std::string& path, bool shared);
 Result<std::unique_ptr<Device>> open_nbd_device(const std::string& uri);
 
 }  // namespace dormouse

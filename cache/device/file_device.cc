@@ -122,11 +122,12 @@ uint64_t try_direct_io(const Descriptor& file, const struct statx& status) {
 }
 
 // Waits a moment, because a killed process lets go of its devices a little after its last word.
-Result<Descriptor> open_exclusively(const std::string& path) {
+Result<Descriptor> open_locked(const std::string& path, bool shared) {
   for (int attempt = 0; attempt < 100; ++attempt) {
-    Descriptor file(open(path.c_str(), O_RDWR | O_EXCL | O_CLOEXEC));
+    Descriptor file(open(path.c_str(), O_RDWR | (shared ? 0 : O_EXCL) | O_CLOEXEC));
     if (!file.valid() && errno != EBUSY) return system_failure(errno, "cannot open " + path);
-    if (file.valid() && (flock(file.get(), LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK)) {
+    if (file.valid() &&
+        (flock(file.get(), (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) == 0 || errno != EWOULDBLOCK)) {
       return file;
     }
     std::this_thread::sleep_for(10ms);
@@ -137,8 +138,8 @@ Result<Descriptor> open_exclusively(const std::string& path) {
 
 }  // namespace
 
-Result<std::unique_ptr<Device>> open_file_device(const std::string& path) {
-  TRY_ASSIGN(Descriptor file, open_exclusively(path));
+Result<std::unique_ptr<Device>> open_file_device(const std::string& path, bool shared) {
+  TRY_ASSIGN(Descriptor file, open_locked(path, shared));
   unsigned wanted = STATX_BASIC_STATS | STATX_BTIME;
 #ifdef STATX_DIOALIGN
   wanted |= STATX_DIOALIGN;

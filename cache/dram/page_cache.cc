@@ -47,14 +47,14 @@ bool PageCache::read(Range part, MutableBytes out) {
   return true;
 }
 
-void PageCache::write(Range range, Bytes data) {
+void PageCache::write(Range range, Bytes data, bool keep) {
   for (const Range part : Pieces(range, kPageBytes)) {
     if (Page* page = find_pinned(part.begin)) {
       page->close_pinned();
       copy_bytes(frame_of(page, part), range.slice(data, part));
       page->note_use();
       page->open();
-    } else if (part.size() == kPageBytes) {
+    } else if (keep && part.size() == kPageBytes) {
       fill(part.begin, range.slice(data, part));
     }
   }

@@ -20,8 +20,8 @@ class PageCache {
 
   // `part` lies within one page. False on a miss.
   bool read(Range part, MutableBytes out);
-  // Updates the cached pages, and keeps those that `range` covers whole.
-  void write(Range range, Bytes data);
+  // Updates the cached pages. With `keep`, adds those that `range` covers whole.
+  void write(Range range, Bytes data, bool keep);
   void zero(Range range);
   // Makes the pages miss from now on.
   void drop(Range range);

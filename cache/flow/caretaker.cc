@@ -85,6 +85,13 @@ Duration Caretaker::step() {
 
   std::optional<Need> need = requested_.exchange({});
   if (!need && dirty_since_ <= now - spindle_.settings().max_dirty_age) need = Need::dirty_age;
+  // On a standby, and after a change of mode, nobody else waits for this data to reach the disk.
+  for (Volume* volume : volumes()) {
+    if (volume->mode != WriteMode::write_back && now >= write_back_retry_at_ &&
+        !write_back_.write_through(*volume).ok()) {
+      write_back_retry_at_ = now + write_back_backoff_.next();
+    }
+  }
   if (need) write_back(*need, [] { return true; });
 
   if (spindle_.asleep()) {

@@ -25,6 +25,7 @@ Duration Folder::step() {
 
   const IoGuard guard(pass_lock_);
   const uint64_t tail = store_.log.position().tail;
+  const double fullness_at_start = store_.log.fullness();
   const FoldPass::Plan plan{.before = store_.log.window_end(kWindowShare),
                             .keep_going = [] { return true; }};
   const Status folded = FoldPass(store_, destager_, plan).run().status();
@@ -44,8 +45,8 @@ Duration Folder::step() {
   }
   if (!folded.ok() && !folded.is(Fault::not_serving))
     store_.runtime.warn("cannot make room in the log: {}", folded.message());
-  // A tail that still moves is worth following at once, however a disk is doing.
-  const bool freed_some = store_.log.position().tail > tail;
+  // One failing disk must not slow the others, but carrying its data round and round gains nothing.
+  const bool freed_some = store_.log.fullness() < fullness_at_start - kWindowShare / 4;
   retry_at_ =
       ended + (freed_some && store_.log.fullness() > kPaceFrom ? Duration(10ms) : backoff_.next());
   return 0s;

@@ -23,6 +23,7 @@ Store::Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Roo
       changes(root.changed, accounted_sequence(root, log.position())),
       checkpoint_lock_(host) {
   root_.set(root);
+  if (changes.accounted_sequence() < root.log.tail_sequence) changes.add(root.unsettled);
   for (const FrameLabel& frame : frames) changes.note(frame.records);
   ring_recovered_ =
       ring.recover(root.stopped_cleanly ? 0 : root.ring_id, log.position().last_sequence);
@@ -74,6 +75,7 @@ Status Store::checkpoint(const std::function<void(Root&)>& edit) {
   const SetStore::Checkpoint map = sets.begin_checkpoint();
   ChangeTracker::Snapshot tracked = changes.snapshot(next.log.tail_sequence);
   next.changed = std::move(tracked.changed);
+  next.unsettled = std::move(tracked.unsettled);
   next.accounted_sequence = tracked.accounted_sequence;
   next.volumes.clear();
   for (const Volume* volume : volumes.all()) next.volumes.push_back(volume->record());
@@ -91,7 +93,7 @@ Status Store::checkpoint(const std::function<void(Root&)>& edit) {
 
   log.advance(next.log);
   sets.finish_checkpoint(map);
-  next.changed.clear();  // the tracker has them
+  next.changed = next.unsettled = {};  // the tracker has them
   root_.set(std::move(next));
   return {};
 }

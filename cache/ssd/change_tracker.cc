@@ -71,13 +71,14 @@ uint64_t ChangeTracker::accounted_sequence() const {
 
 ChangeTracker::Snapshot ChangeTracker::snapshot(uint64_t tail_sequence) const {
   const Lock lock(mutex_);
-  RangeSet stored = changed_;
+  RangeSet unsettled;
   for (const Pending& record : pending_) {
     if (record.sequence > tail_sequence) break;
-    stored.add(record.range);
+    unsettled.add(record.range);
   }
-  stored.coarsen(kMaxChangedRuns);
-  return {stored.within(), pending_.empty() ? noted_ : pending_.front().sequence - 1};
+  unsettled.coarsen(kMaxChangedRuns / 2);
+  return {changed_.within(), unsettled.within(),
+          pending_.empty() ? noted_ : pending_.front().sequence - 1};
 }
 
 }  // namespace dormouse

@@ -35,6 +35,7 @@ class ChangeTracker {
 
   struct Snapshot {
     Ranges changed;
+    Ranges unsettled;  // of the records that the log is letting go of
     uint64_t accounted_sequence;
   };
   // What to store when the log is to begin after `tail_sequence`.

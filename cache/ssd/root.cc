@@ -50,7 +50,8 @@ bool plausible(const Root& root) {
   const auto sane = [](Range run) { return !run.empty() && Range::everything().contains(run); };
   return root.geometry.validate().ok() && root.log.tail % kPageBytes == 0 &&
          root.log.tail <= root.log.durable && root.log.durable < (1ULL << 62) &&
-         std::all_of(root.changed.begin(), root.changed.end(), sane);
+         std::all_of(root.changed.begin(), root.changed.end(), sane) &&
+         std::all_of(root.unsettled.begin(), root.unsettled.end(), sane);
 }
 
 Result<Root> decode(const Buffer& encoded, const DeviceInfo& device) {

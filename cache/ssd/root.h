@@ -7,7 +7,7 @@ namespace dormouse {
 
 constexpr uint32_t kFormatVersion = 1;
 constexpr size_t kMaxVolumeNameBytes = 128;
-constexpr size_t kMaxChangedRuns = 48 * 1024;
+constexpr size_t kMaxChangedRuns = 32 * 1024;
 
 // What the cache remembers of a hard disk, which itself carries no header.
 struct VolumeRecord {
@@ -53,11 +53,12 @@ struct Root {
   std::string pair_state;           // the replication layer's; opaque here
   uint64_t accounted_sequence = 0;  // see ChangeTracker
   Ranges changed;
+  Ranges unsettled;  // changed too, unless the log accounts for all that is before its tail
 
   template <class Codec>
   void fields(Codec& codec) {
     codec(cache_id, geometry, map_written, stopped_cleanly, ring_id, memory_losses, log, volumes,
-          pair_state, accounted_sequence, changed);
+          pair_state, accounted_sequence, changed, unsettled);
   }
 };
 

@@ -19,6 +19,7 @@ struct PairStatus {
   std::string reason;  // why it is waiting
   PeerState peer_state = PeerState::absent;
   std::string peer_name;
+  std::string peer_nbd_listen;
   std::string peer_problem;
   bool peer_refused = false;  // the problem will not mend itself
   std::string transport;
@@ -59,6 +60,7 @@ class Pair final : private PeerService::Owner {
     uint64_t origin;  // the same on both nodes, and before and after pairing
     uint64_t flushed;
     uint64_t unflushed;
+    uint64_t epoch;
   };
   History history() const;
   const MirrorCounters& counters() const { return counters_; }
@@ -66,6 +68,8 @@ class Pair final : private PeerService::Owner {
   // The operator's commands.
   Status promote(const PromoteOptions& options);
   Status switchover();
+  // On the standby: asks the active for a switchover.
+  Status take_switchover();
   Status drain();
   Result<VerifyFindings> verify(const VerifyOptions& options, const Progress& progress);
 
@@ -74,6 +78,7 @@ class Pair final : private PeerService::Owner {
 
   void hear(const peer::Report& other) override;
   peer::Reply follow(uint64_t session, const peer::Report& leader) override;
+  Status give_way() override;
   std::shared_ptr<Follower> follower() const override { return follower_.get(); }
 
   Duration step();

@@ -29,7 +29,10 @@ PairStatus Pair::status() const {
     status.role = settings_.paired ? Role::active : Role::single;
   if (const auto lead = lead_.get(); lead && lead->status().ok()) {
     const Lead::View session = lead->view();
-    if (session.peer) status.peer_name = session.peer->name();
+    if (session.peer) {
+      status.peer_name = session.peer->name();
+      status.peer_nbd_listen = session.peer->nbd_listen();
+    }
     status.resync_bytes_left = lead->bytes_left();
     if (session.phase >= Lead::Phase::syncing) {
       status.peer_state =
@@ -51,6 +54,7 @@ PairStatus Pair::status() const {
              following && following->closer().status().ok()) {
     const Follower::View session = following->view();
     status.role = Role::standby;
+    status.peer_nbd_listen = following->leader().nbd_listen();
     status.peer_state = session.in_sync ? PeerState::in_sync : PeerState::syncing;
     status.transport = session.transport;
     status.transport_reason = session.transport_reason;
@@ -64,7 +68,7 @@ PairStatus Pair::status() const {
 Pair::History Pair::history() const {
   const peer::PairState state = ledger_.state();
   return {state.pair_id() != 0 ? state.pair_id() : ledger_.node(), state.flushed_history(),
-          state.unflushed_history()};
+          state.unflushed_history(), state.membership().epoch()};
 }
 
 Status Pair::promote(const PromoteOptions& options) {
@@ -187,15 +191,32 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
   return begin_epoch(next, "promoted by force");
 }
 
+Status Pair::give_way() {
+  const IoGuard guard(decisions_);
+  if (!settings_.paired) return fail(Fault::refused, "this node has no peer");
+  if (!ledger_.active())
+    return fail(Fault::refused,
+                "this node is not active; run `dormouse switchover` on the one that is, or here "
+                "with --take");
+  return hand_over();
+}
+
+Status Pair::take_switchover() {
+  if (!follower_.get()) return fail(Fault::refused, "this node is not a standby");
+  Closer closer(runtime_);
+  peer::Request request;
+  request.mutable_hand_over();
+  TRY(PeerClient(context_, closer, 0, settings_.timeout).call(request, 2 * settings_.slow_timeout));
+  const Instant deadline = runtime_.now() + settings_.slow_timeout;
+  while (!in_sync_replica() && runtime_.now() < deadline) TRY(closer_.sleep(kPoll));
+  return ledger_.active()
+             ? Status()
+             : fail(Fault::timeout, "the peer handed over, but this node is not serving: {}",
+                    status().reason);
+}
+
 Status Pair::switchover() {
-  {
-    const IoGuard guard(decisions_);
-    if (!settings_.paired) return fail(Fault::refused, "this node has no peer");
-    if (!ledger_.active())
-      return fail(Fault::refused,
-                  "this node is not active; run `dormouse switchover` on the one that is");
-    TRY(hand_over());
-  }
+  TRY(give_way());
   const Instant deadline = runtime_.now() + settings_.slow_timeout;
   while (!follower_.get() && runtime_.now() < deadline) TRY(closer_.sleep(kPoll));
   if (!follower_.get())

@@ -53,6 +53,10 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
     *reply.mutable_report() = ledger_.report();
     return reply;
   }
+  if (request.has_hand_over()) {
+    TRY(owner_.give_way());
+    return reply;
+  }
   if (request.has_inspect()) {
     const peer::Report own = ledger_.report();
     TRY(check_compatible(own, request.inspect()));

@@ -15,6 +15,8 @@ class PeerService {
     virtual void hear(const peer::Report& other) = 0;
     // The reply carries this node's report, whether or not it follows.
     virtual peer::Reply follow(uint64_t session, const peer::Report& leader) = 0;
+    // Hands over to the standby.
+    virtual Status give_way() = 0;
     virtual std::shared_ptr<Follower> follower() const = 0;
   };
 

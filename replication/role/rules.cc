@@ -54,7 +54,7 @@ bool should_yield(const peer::Report& own, const peer::Report& other) {
 }
 
 bool failed_beside(const peer::Report& own, const peer::Report& other) {
-  return other.cache_failed() && !other.active() && is_member(own) &&
+  return (other.cache_failed() || other.choked()) && !other.active() && is_member(own) &&
          epoch_of(own) >= epoch_of(other);
 }
 
@@ -100,8 +100,8 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
         "peer, or run `dormouse promote --force`");
   }
   if (own.has_arbiter())
-    return {Move::claim, peer_failed ? "the peer's cache device has failed" : "the peer is gone"};
-  if (peer_failed) return {Move::take_over, "the peer's cache device has failed"};
+    return {Move::claim, peer_failed ? "a device of the peer has failed" : "the peer is gone"};
+  if (peer_failed) return {Move::take_over, "a device of the peer has failed"};
   return wait_for(
       "the peer is gone and there is no etcd; if it is down, run `dormouse promote --force`");
 }
@@ -118,7 +118,7 @@ Decision decide_when_active(const peer::Report& own, const peer::Report& other) 
   }
   if (!own.has_arbiter() && failed_beside(own, other) &&
       includes(membership_of(own), other.node())) {
-    return {Move::take_over, "the peer's cache device has failed"};
+    return {Move::take_over, "a device of the peer has failed"};
   }
   return {};
 }
@@ -128,6 +128,9 @@ Status may_follow(const peer::Report& own, const peer::Report& leader) {
   if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
   if (own.cache_failed())
     return fail(Fault::refused, "the cache device of node \"{}\" has failed", own.name());
+  if (own.choked())
+    return fail(Fault::refused, "a disk of node \"{}\" has failed, and its cache is full",
+                own.name());
   if (own.state().pair_id() == 0 || leader.state().may_overwrite_peer()) return {};
   if (!same_pair(own, leader)) {
     return fail(Fault::refused,

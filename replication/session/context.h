@@ -11,6 +11,7 @@ enum class TransportChoice { automatic, rdma, tcp };
 
 struct PairSettings {
   std::string node_name;
+  std::string nbd_listen;
   bool paired = false;  // if not, the rest means nothing
   Endpoint listen;
   Endpoint peer;

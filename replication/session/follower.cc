@@ -141,10 +141,10 @@ Status Follower::change(const peer::Request& request) {
 Result<peer::Reply> Follower::heartbeat(const peer::Request::Heartbeat& request) {
   peer::Reply reply;
   reply.set_lease_ns(static_cast<uint64_t>(context_.settings.lease().count()));
-  for (const Volume* volume : engine_.volumes().all()) {
-    if (!volume->disk.health().ok()) reply.set_disk_failed(true);
-  }
+  const peer::Report own = ledger_.report();
+  reply.set_disk_failed(own.disk_failed());
   TRY(engine_.store().device->health());
+  if (own.choked()) return fail(Fault::io, "a disk has failed, and the cache is full");
   const Lock lock(mutex_);
   TRY(closer_.status());
   view_.last_heard = context_.runtime.now();

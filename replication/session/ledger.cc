@@ -45,6 +45,7 @@ peer::Report Ledger::report() const {
   report.set_node(node_);
   report.set_name(context_.settings.node_name);
   *report.mutable_state() = state();
+  report.set_nbd_listen(context_.settings.nbd_listen);
   report.set_active(active_);
   report.set_lost_memory(report.state().memory_losses() != memory_losses_);
   report.set_cache_failed(!context_.engine.store().device->health().ok());
@@ -60,6 +61,8 @@ peer::Report Ledger::report() const {
     entry.set_disk(volume->record().identity);
     if (!volume->disk.health().ok()) report.set_disk_failed(true);
   }
+  report.set_choked(report.disk_failed() &&
+                    context_.engine.store().log.fullness() > Log::kClientLimit - 0.15);
   return report;
 }
 

@@ -3,6 +3,7 @@
 
 #include "proto/admin.pb.h"
 #include "server/config/config.h"
+#include "server/gateway/gateway.h"
 
 namespace dormouse {
 
@@ -16,6 +17,9 @@ Status inspect_command(Runtime& runtime, const Config& config, bool as_json);
 Status rebind_command(Runtime& runtime, const Config& config);
 // For the commands that the running node carries out by itself.
 Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request);
+
+Status attach_command(Runtime& runtime, const std::string& device, GatewayOptions options);
+Status detach_command(Runtime& runtime, const std::string& device);
 
 Status demo_command(Runtime& runtime, const std::string& directory, uint16_t port);
 

@@ -3,6 +3,8 @@
 #include <csignal>
 
 #include "server/command/commands.h"
+#include "server/command/drill/drill.h"
+#include "server/config/values.h"
 
 namespace dormouse {
 namespace {
@@ -15,6 +17,8 @@ class CommandLine {
     add_setup_commands();
     add_running_commands();
     add_role_commands();
+    add_host_commands();
+    add_drill();
   }
 
   int run(int argc, char** argv) {
@@ -118,7 +122,12 @@ class CommandLine {
                  "Return without waiting for the copy to the peer");
 
     add_forwarded("switchover", "On the active node: hand over to the standby",
-                  [](admin::Request& request) { request.mutable_switchover(); });
+                  [](admin::Request& request) {
+                    if (!request.has_take_switchover()) request.mutable_switchover();
+                  })
+        ->add_flag_callback(
+            "--take", [this] { request_.mutable_take_switchover(); },
+            "On the standby: ask the active to hand over");
 
     CLI::App* verify =
         add_forwarded("verify", "Check the caches' checksums and compare the nodes, online",
@@ -131,6 +140,82 @@ class CommandLine {
         "With --repair: from the standby's copy instead");
   }
 
+  static void add_tls_options(CLI::App* command, RelayOptions& relay) {
+    command->add_option("--tls-psk", relay.tls_psk_file, "Keys for nbds://USER@HOST URIs")
+        ->check(CLI::ExistingFile);
+    command
+        ->add_option("--tls-certificates", relay.tls_certificates, "Certificates for nbds:// URIs")
+        ->check(CLI::ExistingDirectory);
+  }
+
+  void add_gateway_options(CLI::App* command) {
+    RelayOptions& relay = gateway_.relay;
+    command->add_option("uri", relay.uris, "The volume on each node, such as nbd://192.0.2.1/data")
+        ->required();
+    command->add_option("--connections", relay.connections, "To the active node")
+        ->check(CLI::Range(1, 16))
+        ->capture_default_str();
+    command->add_option_function<std::string>(
+        "--wait",
+        [&relay](const std::string& text) {
+          Result<Duration> limit = parse_duration(text);
+          if (!limit.ok()) throw CLI::ValidationError("--wait", limit.status().message());
+          relay.wait_limit = *limit;
+        },
+        "How long requests wait while no node serves [10min]");
+    add_tls_options(command, relay);
+  }
+
+  void add_host_commands() {
+    CLI::App* connect =
+        add("connect", "On a host: serve a volume on a Unix socket, following the active node",
+            [this] { return run_gateway(*runtime_, gateway_); });
+    connect->add_option("--socket", gateway_.socket_path, "Where to serve it")->required();
+    add_gateway_options(connect);
+
+    CLI::App* attach =
+        add("attach", "On a host: make a volume a block device that rides through failovers",
+            [this] { return attach_command(*runtime_, device_, gateway_); });
+    attach->add_option("device", device_, "Such as /dev/nbd0")->required();
+    add_gateway_options(attach);
+
+    add("detach", "Undo attach", [this] { return detach_command(*runtime_, device_); })
+        ->add_option("device", device_, "Such as /dev/nbd0")
+        ->required();
+  }
+
+  void add_drill() {
+    CLI::App* drill =
+        add("drill", "Drill failovers on a scratch pair, or with -c a switchover on a live one",
+            [this]() -> Status {
+              // The load's reconnections are the point, and need no comment.
+              const auto quiet = make_system_runtime([](Severity, const std::string&) {});
+              if (app_.get_subcommand("drill")->count("--config") == 0)
+                return drill_scratch_pair(*quiet, drill_);
+              TRY_ASSIGN(const Config config, load_config(config_path_));
+              return drill_live_pair(*quiet, config, drill_);
+            });
+    CLI::Option* live = add_config_option(drill);
+    drill->add_flag("--json", drill_.json, "Print JSON");
+    drill->add_option("scenario", drill_.scenarios, "Only these")->excludes(live);
+    drill->add_option("--rounds", drill_.rounds, "Of each scenario")
+        ->check(CLI::Range(1, 100000))
+        ->excludes(live);
+    drill->add_option("--dir", drill_.directory, "Keep the scratch pair's files here")
+        ->excludes(live);
+    drill->add_flag("--shared", drill_.shared_disk, "Give the scratch pair one shared disk")
+        ->excludes(live);
+    drill
+        ->add_option("--scratch-volume", drill_.scratch_volume,
+                     "A volume of the live pair that the drill may overwrite")
+        ->needs(live);
+    drill
+        ->add_option("--uri", drill_.relay.uris,
+                     "Reach that volume here, not at the nodes' own addresses")
+        ->needs(live);
+    add_tls_options(drill, drill_.relay);
+  }
+
   const std::unique_ptr<Runtime> runtime_ =
       make_system_runtime([](Severity severity, const std::string& message) {
         fmt::print(stderr, "dormouse: {}{}\n", severity == Severity::warning ? "warning: " : "",
@@ -141,6 +226,9 @@ class CommandLine {
   std::string config_path_ = "/etc/dormouse/dormouse.toml";
   admin::Request request_;
   FormatOptions losses_;
+  GatewayOptions gateway_;
+  std::string device_;
+  DrillOptions drill_;
   bool json_ = false;
   std::string directory_ = "dormouse-demo";
   uint16_t port_ = 10809;

@@ -129,9 +129,12 @@ Status ScratchPair::prepare() {
   if (run_root_.empty()) {
     TRY_ASSIGN(run_root_, make_scratch_directory("/dev/shm", "dormouse"));
   }
-  std::vector<uint16_t> ports = free_ports(runtime_, 6);
-  if (ports.size() < 6) return fail(Fault::io, "cannot listen on loopback");
-  if (options_.first_port != 0) ports[0] = ports[1] = options_.first_port, ++ports[1];
+  std::vector<uint16_t> ports = free_ports(runtime_, 8);
+  if (ports.size() < 8) return fail(Fault::io, "cannot listen on loopback");
+  if (options_.first_port != 0) {
+    ports[0] = options_.first_port;
+    ports[1] = static_cast<uint16_t>(options_.first_port + 1);
+  }
   if (run_command({"etcd", "--version"}, 30s).ok()) {
     etcd_port_ = ports[4];
     etcd_peer_port_ = ports[5];
@@ -139,8 +142,14 @@ Status ScratchPair::prepare() {
   TRY(write_file(path("pair.secret"), fmt::format("{:x}{:x}{:x}\n", runtime_.random(),
                                                   runtime_.random(), runtime_.random())));
   chmod(path("pair.secret").c_str(), S_IRUSR | S_IWUSR);
-  TRY_ASSIGN(const bool first_is_new, prepare_node(0, ports[0], ports[2], ports[3]));
-  TRY_ASSIGN(const bool second_is_new, prepare_node(1, ports[1], ports[3], ports[2]));
+  // Where each node is reached.
+  std::array doors{ports[2], ports[3]};
+  for (size_t i = 0; options_.cuttable && i < doors.size(); ++i) {
+    TRY_ASSIGN(cables_.emplace_back(), Cable::lay(runtime_, ports[6 + i], doors.at(i)));
+    doors.at(i) = ports[6 + i];
+  }
+  TRY_ASSIGN(const bool first_is_new, prepare_node(0, ports[0], ports[2], doors[1]));
+  TRY_ASSIGN(const bool second_is_new, prepare_node(1, ports[1], ports[3], doors[0]));
 
   if (has_etcd()) TRY(start_etcd());
   TRY(start_node(0));
@@ -153,6 +162,10 @@ Status ScratchPair::prepare() {
     TRY(ask_node(runtime_, member(0).config, request));
   }
   return await_in_sync().status();
+}
+
+void ScratchPair::set_link_cut(bool cut) {
+  for (const auto& cable : cables_) cable->set_cut(cut);
 }
 
 Status ScratchPair::start_etcd() {

@@ -3,6 +3,7 @@
 #include <array>
 #include <nlohmann/json_fwd.hpp>
 
+#include "server/command/cable.h"
 #include "server/config/config.h"
 
 namespace dormouse {
@@ -17,6 +18,7 @@ class ScratchPair {
     uint64_t volume_bytes = GiB;
     uint64_t cache_bytes = 256 * MiB;
     bool shared_disk = false;
+    bool cuttable = false;  // the nodes reach each other through this process
   };
   // Returns with the pair in sync. Without etcd installed, failover is by hand.
   static Result<std::unique_ptr<ScratchPair>> start(Runtime& runtime, const Options& options);
@@ -34,6 +36,7 @@ class ScratchPair {
   Status start_node(size_t index);
   Status start_etcd();
   void stop_etcd() { etcd_.reset(); }
+  void set_link_cut(bool cut);
   // Returns which node is active.
   Result<size_t> await_in_sync();
 
@@ -50,6 +53,7 @@ class ScratchPair {
   std::string run_root_;
   uint16_t etcd_port_ = 0;
   uint16_t etcd_peer_port_ = 0;
+  std::vector<std::unique_ptr<Cable>> cables_;
   std::unique_ptr<Child> etcd_;
   std::array<Member, 2> members_;
 };

@@ -77,7 +77,7 @@ void read_volume(Section& section, Config& config) {
   section.require("name");
   section.require("backing");
   section.text("name", volume.name);
-  section.device("backing", volume.backing);
+  section.device_or_uris("backing", volume.backing, volume.tier);
   std::vector<std::pair<std::string, WriteMode>> modes;
   for (const WriteMode mode : {WriteMode::write_back, WriteMode::write_through_async,
                                WriteMode::write_through, WriteMode::write_around}) {
@@ -126,6 +126,7 @@ void read_etcd(Section& pair, EtcdSettings& etcd) {
 void read_pair(Section&& pair, Config& config) {
   PairSettings& settings = config.pair;
   settings.node_name = config.name;
+  settings.nbd_listen = config.listen.text();
   settings.paired = pair.present();
   settings.listen = {"127.0.0.1", 10901};
   settings.peer = {"127.0.0.1", 10902};

@@ -10,6 +10,7 @@ enum class DriverChoice { automatic, ata, scsi, command, none };
 struct VolumeConfig {
   std::string name;
   std::string backing;
+  std::vector<std::string> tier;  // if `backing` is a list: URIs to follow, the first included
   WriteMode mode = WriteMode::write_back;
   bool read_only = false;
   DriverChoice driver = DriverChoice::automatic;

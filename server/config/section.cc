@@ -93,15 +93,30 @@ void Section::path(const std::string& key, std::string& out) {
   if (!out.empty()) out = absolute(out);
 }
 
+std::string Section::resolve_device(std::string location) const {
+  if (!is_nbd_uri(location)) return absolute(location);
+  constexpr std::string_view kSocket = "socket=";
+  const size_t socket = location.find(kSocket);
+  if (socket == std::string::npos) return location;
+  const size_t value = socket + kSocket.size();
+  if (location[value] != '/' && location[value] != '%')
+    location.insert(value, reading_.file.parent_path().string() + "/");
+  return location;
+}
+
 void Section::device(const std::string& key, std::string& out) {
   text(key, out);
-  if (!out.empty() && !is_nbd_uri(out)) out = absolute(out);
-  constexpr std::string_view kSocket = "socket=";
-  const size_t socket = is_nbd_uri(out) ? out.find(kSocket) : std::string::npos;
-  if (socket == std::string::npos) return;
-  const size_t value = socket + kSocket.size();
-  if (out[value] != '/' && out[value] != '%')
-    out.insert(value, reading_.file.parent_path().string() + "/");
+  if (!out.empty()) out = resolve_device(out);
+}
+
+void Section::device_or_uris(const std::string& key, std::string& out,
+                             std::vector<std::string>& uris) {
+  if (table_ == nullptr || !table_->at_path(key).is_array()) return device(key, out);
+  list(key, uris);
+  if (uris.empty() || !std::all_of(uris.begin(), uris.end(), is_nbd_uri))
+    return refuse(key, "a list must hold NBD URIs, one for each node below");
+  for (std::string& uri : uris) uri = resolve_device(uri);
+  out = uris[0];
 }
 
 void Section::list(const std::string& key, std::vector<std::string>& out) {

@@ -38,6 +38,8 @@ class Section {
   void path(const std::string& key, std::string& out);
   // A path or an NBD URI.
   void device(const std::string& key, std::string& out);
+  // That, or a list of NBD URIs, of which `out` gets the first.
+  void device_or_uris(const std::string& key, std::string& out, std::vector<std::string>& uris);
   void list(const std::string& key, std::vector<std::string>& out);
   void command(const std::string& key, Command& out);
   void flag(const std::string& key, bool& out);
@@ -64,6 +66,7 @@ class Section {
   // A string, or a number as it would be typed.
   std::optional<std::string> scalar(const std::string& key);
   std::optional<size_t> choose(const std::string& key, const std::vector<std::string>& words);
+  std::string resolve_device(std::string location) const;
   std::string full(std::string_view key) const;
   Status error_at(const toml::node* node, std::string_view key, const std::string& why) const;
 

@@ -43,18 +43,22 @@ struct ExportLabel {
   // Each changes whenever answered writes of its kind may have been lost.
   uint64_t flushed_history = 0;
   uint64_t unflushed_history = 0;
+  uint64_t epoch = 0;
+  uint64_t term = 0;  // differs between any two spells of serving, on any node
 
   std::string text() const {
-    return fmt::format("Dormouse volume {:x}, history {:x}.{:x}", volume, flushed_history,
-                       unflushed_history);
+    return fmt::format("Dormouse volume {:x}, history {:x}.{:x}, epoch {}, term {:x}", volume,
+                       flushed_history, unflushed_history, epoch, term);
   }
 
   static std::optional<ExportLabel> parse(const char* text) {
     ExportLabel label;
     const bool parsed =
-        text != nullptr &&
-        std::sscanf(text, "Dormouse volume %" SCNx64 ", history %" SCNx64 ".%" SCNx64,
-                    &label.volume, &label.flushed_history, &label.unflushed_history) == 3;
+        text != nullptr && std::sscanf(text,
+                                       "Dormouse volume %" SCNx64 ", history %" SCNx64 ".%" SCNx64
+                                       ", epoch %" SCNu64 ", term %" SCNx64,
+                                       &label.volume, &label.flushed_history,
+                                       &label.unflushed_history, &label.epoch, &label.term) == 5;
     return parsed ? std::optional(label) : std::nullopt;
   }
 };

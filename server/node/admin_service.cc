@@ -76,6 +76,9 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
     case admin::Request::kSwitchover:
       TRY(node_.pair().switchover());
       return fmt::format("Node \"{}\" is active now.", node_.pair().status().peer_name);
+    case admin::Request::kTakeSwitchover:
+      TRY(node_.pair().take_switchover());
+      return "This node is active now.";
     case admin::Request::kVerify:
       return verify(request.verify(), call);
     case admin::Request::kSleep:

@@ -75,6 +75,7 @@ Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
           {"transport", or_null(status.transport)},
           {"transport_reason", or_null(status.transport_reason)},
           {"name", or_null(status.peer_name)},
+          {"listen", or_null(status.peer_nbd_listen)},
           {"problem", or_null(status.peer_problem)},
           {"resync",
            {{"left_bytes", status.resync_bytes_left},

@@ -8,6 +8,7 @@
 #include <filesystem>
 
 #include "cache/hdd/scsi.h"
+#include "server/gateway/relay_device.h"
 
 namespace dormouse {
 namespace {
@@ -94,8 +95,9 @@ Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& vol
   return spindle.status().within("volume.power.driver");
 }
 
-Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume) {
-  auto device = open_device(volume.backing);
+Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, bool shared) {
+  auto device = volume.tier.empty() ? open_device(volume.backing, shared)
+                                    : open_relay_device(runtime_, {.uris = volume.tier});
   TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
   TRY_ASSIGN(auto spindle, spindle_for(volume));
   return VolumeSetup{volume.name, std::move(*device), std::move(spindle), volume.mode};
@@ -104,7 +106,7 @@ Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume) {
 Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config) {
   std::vector<VolumeSetup> setups;
   for (const VolumeConfig& volume : config.volumes) {
-    TRY_ASSIGN(VolumeSetup setup, open(volume));
+    TRY_ASSIGN(VolumeSetup setup, open(volume, config.pair.shared_disks));
     setups.push_back(std::move(setup));
   }
   return setups;

@@ -11,7 +11,7 @@ namespace dormouse {
 class DiskOpener {
  public:
   explicit DiskOpener(Runtime& runtime) : runtime_(runtime) {}
-  Result<VolumeSetup> open(const VolumeConfig& volume);
+  Result<VolumeSetup> open(const VolumeConfig& volume, bool shared);
   Result<std::vector<VolumeSetup>> open_all(const Config& config);
 
  private:

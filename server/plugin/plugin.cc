@@ -18,6 +18,7 @@ struct Plugin {
   Shared<LogSink> sink;
   const std::unique_ptr<Runtime> runtime = make_system_runtime(
       [this](Severity severity, const std::string& message) { sink.get()(severity, message); });
+  const uint64_t run = runtime->random();
   Clients clients{*runtime};
   std::unique_ptr<Node> node;
   std::once_flag stop_once;
@@ -150,8 +151,10 @@ void on_close(void* handle) { plugin().clients.remove(&client_of(handle)); }
 const char* on_export_description(void* handle) {
   const Pair::History history = plugin().node->pair().history();
   const uint64_t volume = history.origin + checksum(text_bytes(client_of(handle).volume.name), 0);
-  return nbdkit_strdup_intern(
-      ExportLabel{volume, history.flushed, history.unflushed}.text().c_str());
+  return nbdkit_strdup_intern(ExportLabel{volume, history.flushed, history.unflushed, history.epoch,
+                                          plugin().run + client_of(handle).term}
+                                  .text()
+                                  .c_str());
 }
 
 // Never derived from the devices, so that clients are told the same by both nodes.

@@ -158,8 +158,9 @@ Outcome simulate(uint64_t seed, bool verbose) {
       outcome.status = cluster.await_active(true, 1s).status();
     if (!outcome.status.ok()) cluster.kill(0), cluster.kill(1);
     workload.stop();
-    // So may a claim that etcd grants late.
-    if (outcome.status.ok()) runtime.sleep(cluster.etcd.time_until_quiet());
+    // Timeouts that began before the healing, and claims that etcd grants late, still end sessions.
+    if (outcome.status.ok())
+      runtime.sleep(std::max<Duration>(cluster.etcd.time_until_quiet(), 1300ms));
     if (!workload.verdict().ok()) outcome.status = workload.verdict();
     if (!cluster.split_brain().ok()) outcome.status = cluster.split_brain();
     if (outcome.status.ok()) outcome.status = cluster.check_everything();

@@ -108,7 +108,8 @@ Status Cluster::open_node(size_t index, Life& life) {
                               .peer = {"", static_cast<uint16_t>(1 - index)},
                               .credentials = {"secret"},
                               .flush_to_media = options.flush_to_media,
-                              .shared_disks = options.shared_disks};
+                              .shared_disks = options.shared_disks,
+                              .resync_bytes_per_second = options.resync_bytes_per_second};
   const auto fence = [this, index, &life]() -> Status {
     life.process->sleep(20ms);
     if (!fence_works || !life.alive) return fail(Fault::io, "the power switch does not answer");

@@ -22,6 +22,7 @@ class Cluster {
     FormatOptions format{
         .size_bytes = 3 * MiB + 256 * KiB, .set_bytes = 16 * KiB, .log_bytes = MiB};
     uint64_t memory_bytes = 256 * KiB;
+    uint64_t resync_bytes_per_second = 200 * MiB;
     uint64_t ssd_sector_bytes = 512;
     uint64_t hdd_sector_bytes = 512;
     Duration ssd_latency = 100us;

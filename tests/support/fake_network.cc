@@ -21,6 +21,7 @@ struct FakeNetwork::Pipe {
   Instant arrives_at;
   bool ended = false;  // seen after the bytes
   bool reset = false;  // seen at once
+  std::weak_ptr<Pipe> opposite;
 };
 
 class FakeNetwork::End final : public Channel {
@@ -139,6 +140,8 @@ class FakeNetwork::Process final : public Socketry {
     if (dead_ || door == nullptr) return fail(Fault::io, "connection refused");
     const std::shared_ptr<Pipe> forth(new Pipe{machine_, runtime.make_condition()});
     const std::shared_ptr<Pipe> back(new Pipe{endpoint.port, runtime.make_condition()});
+    forth->opposite = back;
+    back->opposite = forth;
     std::erase_if(network_.pipes_, [](const auto& pipe) { return pipe.expired(); });
     network_.pipes_.insert(network_.pipes_.end(), {forth, back});
     const auto near = std::make_shared<End>(network_, back, forth);
@@ -185,8 +188,19 @@ void FakeNetwork::reset_one_connection(Random& random) {
   std::erase_if(pipes_, [](const auto& pipe) { return pipe.expired(); });
   if (pipes_.empty()) return;
   const auto pipe = pipes_[random() % pipes_.size()].lock();
-  pipe->reset = true;
-  pipe->wake();
+  for (const auto& direction : {pipe, pipe->opposite.lock()}) {
+    direction->reset = true;
+    direction->wake();
+  }
+}
+
+void FakeNetwork::reset_connections() {
+  for (const auto& weak : pipes_) {
+    if (const auto pipe = weak.lock()) {
+      pipe->reset = true;
+      pipe->wake();
+    }
+  }
 }
 
 class FakeEtcd::Client final : public Arbiter {

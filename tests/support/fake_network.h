@@ -29,6 +29,7 @@ class FakeNetwork {
   // Its new connections time out; those it has, and those made to it, still work.
   void bar_dialing(size_t machine, bool barred) { barred_.at(machine) = barred; }
   void reset_one_connection(Random& random);
+  void reset_connections();
 
   // Called before each send.
   std::function<void()> on_send;

@@ -147,6 +147,13 @@ std::string Medium::peek(Range range) const {
   return bytes;
 }
 
+std::string Medium::peek_durable(Range range) const {
+  std::string bytes(range.size(), '\0');
+  const Lock lock(mutex_);
+  durable_.read(range, writable_bytes(bytes));
+  return bytes;
+}
+
 void Medium::poke(uint64_t offset, Bytes bytes) {
   const Lock lock(mutex_);
   current_.write(Range::sized(offset, bytes.size()), bytes);

@@ -35,6 +35,8 @@ class Medium {
 
   // Behind the back of any device, and durable at once.
   std::string peek(Range range) const;
+  // What a power cut could not change.
+  std::string peek_durable(Range range) const;
   void poke(uint64_t offset, Bytes bytes);
   void flip_bit(uint64_t offset);
 

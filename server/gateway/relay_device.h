@@ -1,0 +1,12 @@
+#pragma once
+
+#include "cache/device/device.h"
+#include "server/gateway/link.h"
+
+namespace dormouse {
+
+// A volume of another pair, or of any NBD server, as a device that rides through its failovers.
+// Requests take turns, and wait for as long as the options allow.
+Result<std::unique_ptr<Device>> open_relay_device(Runtime& runtime, RelayOptions options);
+
+}  // namespace dormouse

@@ -1,0 +1,1 @@
+"""Real processes for the black-box tests, the guests and the benchmarks."""

@@ -1,0 +1,253 @@
+// Devices that rot, fail and fill up.
+#include "tests/unit/harness.h"
+
+namespace dormouse::testing {
+namespace {
+
+using Access = Medium::Access;
+constexpr Range kVictim{MiB + 64 * KiB, MiB + 68 * KiB};
+
+enum class Place { log, set };
+
+// Leaves kVictim dirty in one place on each SSD and in no node's DRAM, then corrupts it on `nodes`.
+void corrupt_dirty_block(Cluster& cluster, Place place, const std::vector<size_t>& nodes) {
+  const std::string data = random_bytes(cluster.random(), kVictim.size());
+  ASSERT_OK(write_random(cluster, Range::sized(kVictim.end, 60 * KiB)));
+  ASSERT_OK(cluster.write(0, kVictim, text_bytes(data)));
+  ASSERT_OK(
+      write_random(cluster, Range::sized(8 * MiB, place == Place::log ? 512 * KiB : 4 * MiB)));
+  ASSERT_OK(cluster.flush(0));
+  cluster.runtime.sleep(1s);
+  for (const size_t node : nodes) {
+    const std::vector<uint64_t> copies = find_on(*cluster.machine(node).ssd, data);
+    ASSERT_EQ(copies.size(), 1U);
+    ASSERT_EQ(copies[0] >= cluster.engine(node).store().geometry.set_offset(0),
+              place == Place::set);
+    cluster.machine(node).ssd->flip_bit(copies[0] + 100);
+  }
+}
+
+Cluster::Options roomy_pair() {
+  Cluster::Options options = roomy(16 * MiB);
+  options.paired = true;
+  return options;
+}
+
+class Corruption : public ::testing::TestWithParam<Place> {};
+
+TEST_P(Corruption, WithNoGoodCopyReadsFailAndTheRangeIsListed) {
+  with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
+    corrupt_dirty_block(cluster, GetParam(), {0});
+    for (int restart = 0; restart < 2; ++restart) {
+      EXPECT_TRUE(cluster.read(0, kVictim).is(Fault::corrupt));
+      EXPECT_OK(cluster.read(0, {kVictim.end, kVictim.end + 8 * KiB}));
+      EXPECT_FAILS(cluster.engine().drain(), "\"v0\" at 1114112+4096");
+      EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kVictim});
+      cluster.cut_power(0);
+      ASSERT_OK(cluster.start(0));
+    }
+    // Writing half of it again mends that half only.
+    ASSERT_OK(write_random(cluster, {kVictim.begin, kVictim.begin + 2 * KiB}));
+    EXPECT_FAILS(cluster.engine().drain(), "\"v0\" at 1116160+2048");
+    EXPECT_OK(cluster.read(0, {kVictim.begin, kVictim.begin + 2 * KiB}));
+    ASSERT_OK(write_random(cluster, {kVictim.begin + 2 * KiB, kVictim.end}));
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST_P(Corruption, ADirtyBlockIsMendedFromThePeerWhenItIsRead) {
+  with_cluster(roomy_pair(), [](Cluster& cluster) {
+    corrupt_dirty_block(cluster, GetParam(), {0});
+    EXPECT_OK(cluster.read(0, kVictim));
+    EXPECT_EQ(cluster.machine(0).life->pair->counters().mended_bytes, kVictim.size());
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST_P(Corruption, WhatWriteBackFindsIsMendedOnEitherNode) {
+  for (const size_t node : {0U, 1U}) {
+    with_cluster(roomy_pair(), [&](Cluster& cluster) {
+      corrupt_dirty_block(cluster, GetParam(), {node});
+      cluster.runtime.sleep(60s);
+      EXPECT_EQ(cluster.engine(node).dirty_bytes(), 0U);
+      EXPECT_OK(cluster.check_everything());
+    });
+  }
+}
+
+TEST_P(Corruption, BothCopiesBadIsAnErrorAndNeverOldData) {
+  with_cluster(roomy_pair(), [](Cluster& cluster) {
+    corrupt_dirty_block(cluster, GetParam(), {0, 1});
+    cluster.runtime.sleep(60s);
+    EXPECT_TRUE(cluster.read(0, kVictim).is(Fault::corrupt));
+    EXPECT_OK(cluster.await_active(true, 1s));
+  });
+}
+
+INSTANTIATE_TEST_SUITE_P(Places, Corruption, ::testing::Values(Place::log, Place::set));
+
+TEST(Rot, CleanDataComesFromTheDiskEvenIfTheSsdIsGone) {
+  with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
+    corrupt_dirty_block(cluster, Place::set, {});
+    ASSERT_OK(cluster.engine().drain());
+    Medium& ssd = *cluster.machine(0).ssd;
+    ssd.flip_bit(find_on(ssd, cluster.machine(0).disks[0]->peek(kVictim)).at(0));
+    EXPECT_OK(cluster.read(0, kVictim));
+    EXPECT_EQ(cluster.engine().store().sets.usage().corrupt_clean_blocks, 1U);
+    ssd.faults.set([](Access, Range) { return fail(Fault::io, "gone"); });
+    EXPECT_OK(cluster.read(0, cluster.volume(0)));
+  });
+}
+
+TEST(Rot, OneFlippedBitAnywhereNeverGivesWrongDataOrStopsTheStart) {
+  int errors = 0;
+  for (uint64_t seed = 0; seed < 150; ++seed) {
+    with_cluster(
+        {},
+        [&](Cluster& cluster) {
+          Workload(cluster, 2, 1ms, 60).finish();
+          ASSERT_OK(cluster.flush(0));
+          cluster.runtime.sleep(1s);
+          cluster.cut_power(0);
+          Medium& ssd = *cluster.machine(0).ssd;
+          const Ranges used = ssd.allocated({0, ssd.info.size_bytes});
+          const Range run = used[cluster.random()() % used.size()];
+          // Labels are a small part of the bytes, so half the flips aim at the start of a page.
+          const uint64_t offset = pick(cluster.random(), run.begin, run.end - 1);
+          ssd.flip_bit(seed % 2 == 0 ? offset : round_down(offset, kPageBytes) + offset % 100);
+          ASSERT_OK(cluster.start(0));
+          for (const Range piece : Pieces(cluster.volume(0), 16 * KiB)) {
+            const Status read = cluster.read(0, piece);
+            errors += read.is(Fault::corrupt) ? 1 : 0;
+            if (!read.is(Fault::corrupt)) ASSERT_OK(read) << "seed " << seed;
+          }
+        },
+        seed);
+  }
+  EXPECT_GT(errors, 0);
+}
+
+TEST(Rot, ADestroyedStretchOfLogIsRefusedRatherThanSkipped) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    for (uint64_t i = 0; i < 10; ++i)
+      ASSERT_OK(
+          cluster.write(0, Range::sized(i * MiB, 100), text_bytes(std::string(100, 'x')), true));
+    const uint64_t log = cluster.engine().store().geometry.log_offset();
+    cluster.cut_power(0);
+    cluster.machine(0).ssd->poke(log + 2 * kPageBytes,
+                                 text_bytes(std::string(2 * kPageBytes, '\0')));
+    EXPECT_FAILS(cluster.start(0), "log is destroyed");
+  });
+}
+
+TEST(DiskErrors, DataStaysDirtyRetriesBackOffAndWorkResumes) {
+  for (const Medium::Hook& fault : {failing(Access::write), failing(Access::flush),
+                                    failing(Access::write, {0, UINT64_MAX}, Fault::no_space)}) {
+    with_cluster(roomy(16 * MiB), [&](Cluster& cluster) {
+      Medium& disk = *cluster.machine(0).disks[0];
+      int attempts = 0;
+      disk.faults.set([&](Access access, Range range) {
+        Status outcome = fault(access, range);
+        attempts += outcome.ok() ? 0 : 1;
+        return outcome;
+      });
+      ASSERT_OK(write_random(cluster, {0, 3 * MiB + 100}));
+      EXPECT_FAILS(cluster.engine().drain(), "still dirty: \"v0\" at 0+3145828");
+      disk.cut_power(cluster.random(), false);  // what a failed flush may mean
+      cluster.runtime.sleep(1h);
+      EXPECT_LT(attempts, 2000);
+      EXPECT_FALSE(cluster.engine().volumes().find(0)->disk.health().ok());
+      disk.faults.set({});
+      cluster.runtime.sleep(2min);
+      EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+      EXPECT_OK(cluster.check_everything());
+    });
+  }
+}
+
+TEST(DiskErrors, ABadRangeHoldsUpNothingElse) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    cluster.machine(0).disks[0]->faults.set(failing(Access::write, kVictim));
+    ASSERT_OK(write_random(cluster, {0, 40 * MiB}));
+    EXPECT_FAILS(cluster.engine().drain(), "still dirty: \"v0\" at 1114112+65536");
+    EXPECT_EQ(cluster.engine().dirty_bytes(), 64 * KiB);
+  });
+}
+
+TEST(DiskErrors, WritersWaitWhenTheCacheIsFullOfStuckData) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    Medium& disk = *cluster.machine(0).disks[0];
+    disk.faults.set(failing(Access::write));
+    std::optional<Status> written;
+    const auto writer = cluster.runtime.spawn("writer", [&] {
+      written = write_random(cluster, {0, 24 * MiB});
+    });
+    cluster.runtime.sleep(10min);
+    EXPECT_FALSE(written.has_value());
+    disk.faults.set({});
+    cluster.runtime.sleep(2min);
+    EXPECT_OK(written.value_or(fail(Fault::timeout, "still waiting")));
+    EXPECT_OK(cluster.read(0, {0, 24 * MiB}));
+  });
+}
+
+TEST(SsdErrors, AFailedFlushIsNeverFollowedByAGoodOne) {
+  with_cluster({}, [](Cluster& cluster) {
+    ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+    cluster.machine(0).ssd->faults.set(failing(Access::flush));
+    EXPECT_FAILS(cluster.flush(0), "the cache device has failed");
+    cluster.machine(0).ssd->faults.set({});
+    EXPECT_FAILS(cluster.flush(0), "the cache device has failed");
+    EXPECT_FAILS(write_random(cluster, {0, 100}), "the cache device has failed");
+    EXPECT_OK(cluster.read(0, {0, 8 * KiB}));
+    // The ring still has what the device dropped.
+    cluster.kill(0);
+    cluster.machine(0).ssd->cut_power(cluster.random(), true);
+    ASSERT_OK(cluster.start(0));
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+class Failover : public ::testing::TestWithParam<bool> {
+ protected:
+  static void run(const std::function<void(Cluster&)>& inject, size_t survivor) {
+    with_cluster({.paired = true, .etcd = GetParam()}, [&](Cluster& cluster) {
+      Workload workload(cluster, 3, 10ms);
+      cluster.runtime.sleep(200ms);
+      inject(cluster);
+      cluster.runtime.sleep(30s);
+      const uint64_t before = workload.acknowledged_writes();
+      cluster.runtime.sleep(1s);
+      EXPECT_GT(workload.acknowledged_writes(), before);
+      EXPECT_EQ(cluster.status(survivor)->role, Role::active);
+      cluster.kill(1 - survivor);
+      EXPECT_OK(cluster.call(
+          survivor, [](Cluster::Life& life) { return life.pair->promote({.force = true}); }));
+      workload.stop();
+      EXPECT_OK(workload.verdict());
+      EXPECT_OK(cluster.read(survivor, cluster.volume(0)));
+    });
+  }
+};
+
+TEST_P(Failover, AFailedSsdOnTheActiveHandsOver) {
+  run([](Cluster& cluster) { cluster.machine(0).ssd->faults.set(failing(Access::write)); }, 1);
+}
+
+TEST_P(Failover, AFailedDiskOnTheActiveHandsOver) {
+  run([](Cluster& cluster) { cluster.machine(0).disks[0]->faults.set(failing(Access::write)); }, 1);
+}
+
+TEST_P(Failover, AStandbyWithNoSpaceIsLeftBehind) {
+  run(
+      [](Cluster& cluster) {
+        cluster.machine(1).ssd->faults.set(
+            failing(Access::write, {0, UINT64_MAX}, Fault::no_space));
+      },
+      0);
+}
+
+INSTANTIATE_TEST_SUITE_P(WithAndWithoutEtcd, Failover, ::testing::Bool());
+
+}  // namespace
+}  // namespace dormouse::testing
