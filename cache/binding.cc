@@ -68,7 +68,24 @@ Result<bool> check_disk(Store& store, Volume& volume, const VolumeRecord& stored
   return true;
 }
 
+Status take_into_use(Store& store, std::unique_ptr<Volume> volume, bool shared) {
+  if (shared) {
+    volume->disk.permit_until(Instant::min());
+  } else {
+    TRY_ASSIGN(auto samples, volume->disk.read_fingerprint(volume->size_bytes()));
+    volume->disk.set_fingerprint(std::move(samples));
+  }
+  store.volumes.add(std::move(volume));
+  return {};
+}
+
 }  // namespace
+
+Status bind_new_volume(Store& store, VolumeId id, VolumeSetup setup, bool shared) {
+  auto volume = std::make_unique<Volume>(store.runtime, id, std::move(setup));
+  volume->binding = store.runtime.random();
+  return take_into_use(store, std::move(volume), shared);
+}
 
 Status check_volume_limits(const std::string& name, const DeviceInfo& disk) {
   if (disk.size_bytes > 0 && disk.size_bytes <= kMaxVolumeBytes) return {};
@@ -104,27 +121,27 @@ Result<bool> bind_volumes(Store& store, std::vector<VolumeSetup> setups,
     TRY(check_volume_limits(setup.name, setup.device->info()));
     const auto record = std::find_if(records.begin(), records.end(),
                                      [&](const VolumeRecord& r) { return r.name == setup.name; });
-    const bool known = record != records.end();
-    VolumeId id = known ? record->id : 0;
-    while (!known && kept.test(id)) ++id;
-    kept.set(id);
-    Volume& volume =
-        store.volumes.add(std::make_unique<Volume>(store.runtime, id, std::move(setup)));
-
-    bool changed = false;
-    if (known) {
-      TRY_ASSIGN(changed, check_disk(store, volume, *record, rules));
-    }
-    if (changed) store.sets.invalidate(Range::of_volume(id));
-    any_changed |= changed;
-    const bool same = known && !changed && record->size_bytes == volume.size_bytes();
-    volume.binding = same ? record->binding : store.runtime.random();
-    if (rules.shared) {
-      volume.disk.permit_until(Instant::min());
+    if (record == records.end()) {
+      VolumeId id = 0;
+      while (kept.test(id)) ++id;
+      kept.set(id);
+      TRY(bind_new_volume(store, id, std::move(setup), rules.shared));
       continue;
     }
-    TRY_ASSIGN(auto samples, volume.disk.read_fingerprint(volume.size_bytes()));
-    volume.disk.set_fingerprint(std::move(samples));
+    auto volume = std::make_unique<Volume>(store.runtime, record->id, std::move(setup));
+    TRY_ASSIGN(const bool changed, check_disk(store, *volume, *record, rules));
+    // The last block was padded with zeroes, where a disk that has grown may have data.
+    const Range padded = Range::sized(address_of(record->id, record->size_bytes), 0)
+                             .widen(store.geometry.block_bytes);
+    if (record->size_bytes != volume->size_bytes() && !store.dirty(padded).empty()) {
+      return fail(Fault::refused, "volume \"{}\": drain it at its old size before growing it",
+                  volume->name);
+    }
+    if (changed || record->size_bytes != volume->size_bytes())
+      store.sets.invalidate(changed ? Range::of_volume(record->id) : padded);
+    any_changed |= changed;
+    volume->binding = changed ? store.runtime.random() : record->binding;
+    TRY(take_into_use(store, std::move(volume), rules.shared));
   }
   return any_changed;
 }

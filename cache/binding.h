@@ -18,6 +18,9 @@ struct BindingRules {
 // has changed behind the cache or left the configuration. True if a disk had changed.
 Result<bool> bind_volumes(Store& store, std::vector<VolumeSetup> setups, const BindingRules& rules);
 
+// Adds a volume that the cache has no record of.
+Status bind_new_volume(Store& store, VolumeId id, VolumeSetup setup, bool shared);
+
 Status check_volume_limits(const std::string& name, const DeviceInfo& disk);
 
 }  // namespace dormouse

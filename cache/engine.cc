@@ -34,13 +34,7 @@ Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
       filler_(*store_, destager_.floor() / 2, [this] { destager_.notice(); }),
       reader_(*store_, filler_),
       write_back_(*store_, committer_, folder_, destager_) {
-  for (const Volume* volume : volumes().all()) {
-    Spindle& spindle = volume->disk.spindle();
-    if (std::none_of(caretakers_.begin(), caretakers_.end(),
-                     [&](const auto& c) { return &c->spindle() == &spindle; })) {
-      caretakers_.push_back(std::make_unique<Caretaker>(*store_, activity_, write_back_, spindle));
-    }
-  }
+  for (const Volume* volume : volumes().all()) add_caretaker(volume->disk.spindle());
 }
 
 Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<Device> cache,
@@ -63,7 +57,7 @@ void Engine::start() {
   folder_.start();
   destager_.start();
   filler_.start();
-  for (const auto& caretaker : caretakers_) caretaker->start();
+  for (const auto& caretaker : caretakers_.get()) caretaker->start();
 }
 
 void Engine::abort() {
@@ -74,7 +68,7 @@ void Engine::abort() {
 
 void Engine::stop_workers() {
   abort();
-  for (const auto& caretaker : caretakers_) caretaker->stop();
+  for (const auto& caretaker : caretakers_.get()) caretaker->stop();
   committer_.stop();
   folder_.stop();
   filler_.stop();
@@ -94,7 +88,7 @@ Status Engine::close() {
   for (Volume* volume : volumes().all()) writers.emplace_back(volume->disk.writer());
   return store_->checkpoint([&](Root& root) {
     for (VolumeRecord& record : root.volumes) {
-      record.modification_stamp = volumes().find(record.id)->disk.modification_stamp();
+      record.modification_stamp = volumes().numbered(record.id).disk.modification_stamp();
     }
   });
 }
@@ -131,6 +125,7 @@ Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
   RangeSet unknown;
   unknown.add(missing.lost);
   const Ranges needed = overlap(missing.absent, range);
+  if (!needed.empty()) caretaker_of(volume.disk.spindle())->note_miss(range);
   if (needed.empty()) {
     unknown.add(missing.absent);
   } else if (!reader_.read_disk(window, buffer.span(), missing.absent, Need::read_miss, true)
@@ -155,10 +150,36 @@ Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
 }
 
 Status Engine::peek(Range range, MutableBytes out, SetStore::Want want, Need need) {
-  const Reader::Missing missing = reader_.read_cached(range, out, {range}, want);
+  Ranges below_memory;
+  for (const Range part : Pieces(range, kPageBytes)) {
+    if (want != SetStore::Want::all || !pages_->read(part, range.slice(out, part), false))
+      append_range(below_memory, part);
+  }
+  const Reader::Missing missing = reader_.read_cached(range, out, below_memory, want);
   TRY(lost(missing.lost));
   return missing.absent.empty() ? Status()
                                 : reader_.read_disk(range, out, missing.absent, need, false);
+}
+
+Ranges Engine::unreadable(Range range) {
+  RangeSet found;
+  for (const Range piece : Pieces(range, kReadPieceBytes)) {
+    const Buffer scratch(piece.size());
+    const auto guard = still(piece);
+    const Reader::Missing missing =
+        reader_.read_cached(piece, scratch.span(), {piece}, SetStore::Want::all);
+    found.add(missing.lost);
+    Disk& disk = volumes().at(range.begin).disk;
+    const auto fails = [&](Range part) {
+      return disk.read(part, scratch.span(0, part.size()), Need::read_miss).is(Fault::io);
+    };
+    for (const Range run : missing.absent) {
+      for (const Range page : Pieces(fails(run) ? run : Range(), kPageBytes)) {
+        if (fails(page)) found.add(page);
+      }
+    }
+  }
+  return found.within();
 }
 
 Status Engine::prefetch(Range range) {
@@ -180,7 +201,10 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
   {
     const auto guard = locks_.exclude(range.widen(kPageBytes));
     if (once_locked) TRY(once_locked());
-    TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, [this] { committer_.hurry(); }));
+    TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, [&] {
+      committer_.hurry();
+      return mirror != nullptr ? mirror->still_wanted() : Status();
+    }));
     kind == RecordKind::data ? pages_->write(range, data, mode != WriteMode::write_around)
                              : pages_->zero(range);
   }
@@ -227,53 +251,11 @@ void Engine::settle(uint64_t sequence) {
   committer_.notice();
 }
 
-Status Engine::forget(const std::function<Ranges()>& choose) {
-  folder_.forget(choose);
-  TRY(store_->checkpoint());
-  destager_.notice();
-  folder_.notice();
-  return {};
-}
-
-Status Engine::discard(Volume& volume) {
-  const Range everything = Range::of_volume(volume.id);
-  const auto guard = locks_.exclude(everything);
-  pages_->drop(everything);
-  // The first round makes room in the log for what is still in the ring.
-  const auto all = [&] { return Ranges{everything}; };
-  TRY(forget(all));
-  TRY(sync());
-  return forget(all);
-}
-
-Status Engine::sleep_disks() {
-  Status outcome;
-  bool any_controlled = false;
-  for (const auto& caretaker : caretakers_) any_controlled |= caretaker->spindle().controlled();
-  for (const auto& caretaker : caretakers_) {
-    if (any_controlled && !caretaker->spindle().controlled()) continue;
-    const Status slept = caretaker->sleep_now();
-    if (outcome.ok()) outcome = slept;
-  }
-  return outcome;
-}
-
-Status Engine::wake_disks() {
-  for (Volume* volume : volumes().all()) {
-    TRY(volume->disk.spin_up().within(fmt::format("volume \"{}\"", volume->name)));
-  }
-  return {};
-}
-
 uint64_t Engine::dirty_bytes() const {
   uint64_t total = 0;
   for (const Volume* volume : volumes().all())
     total += std::min(store_->dirty_bytes(volume->id), volume->size_bytes());
   return total;
-}
-
-void Engine::write_back_soon(Need need) {
-  for (const auto& caretaker : caretakers_) caretaker->request_write_back(need);
 }
 
 Status Engine::lost(const Ranges& ranges) const {

@@ -14,6 +14,8 @@ class Mirror {
   // Returns once the ring's records up to `sequence` are wherever else they must be before a
   // write is answered.
   virtual Status confirm(uint64_t sequence) = 0;
+  // Asked now and then while a write waits for room; a failure ends the wait, with nothing written.
+  virtual Status still_wanted() { return {}; }
 };
 
 struct EngineOptions {
@@ -62,6 +64,8 @@ class Engine {
   // disturbing what is cached. With `dirty_only`, whatever is not dirty is read from the disk.
   RangeLock::Guard still(Range range) { return locks_.share(range.widen(kPageBytes)); }
   Status peek(Range range, MutableBytes out, SetStore::Want want, Need need);
+  // The bytes of `range` that neither the cache nor the disk can supply.
+  Ranges unreadable(Range range);
   Ranges lost_ranges() { return reader_.lost_ranges(); }
   Status scrub() { return reader_.scrub(); }
   // Both nodes durably hold the records up to `sequence`.
@@ -71,6 +75,14 @@ class Engine {
   // discard() durably drops everything cached of a volume, while nothing writes to it.
   Status forget(const std::function<Ranges()>& choose);
   Status discard(Volume& volume);
+
+  // Changes to the volumes while the others serve, one at a time. A new volume's disk starts
+  // offline if it is `shared`. A volume is written back before it is removed, and must be unused.
+  Status add_volume(VolumeSetup setup, bool shared);
+  Status grow_volume(Volume& volume, std::unique_ptr<Device> larger);
+  Status remove_volume(Volume& volume);
+  // To be loaded from the volumes' disks whenever those are up, in this order.
+  void wish_for(const Ranges& ranges);
 
   Status sleep_disks();
   Status wake_disks();
@@ -90,6 +102,9 @@ class Engine {
                const std::function<Status()>& once_locked = {});
   Status lost(const Ranges& ranges) const;
   void stop_workers();
+  // Null if the spindle has one already.
+  std::shared_ptr<Caretaker> add_caretaker(Spindle& spindle);
+  std::shared_ptr<Caretaker> caretaker_of(const Spindle& spindle) const;
 
   const std::unique_ptr<Store> store_;
   const std::unique_ptr<PageCache> pages_;
@@ -101,7 +116,7 @@ class Engine {
   Filler filler_;
   Reader reader_;
   WriteBack write_back_;
-  std::vector<std::unique_ptr<Caretaker>> caretakers_;
+  Shared<std::vector<std::shared_ptr<Caretaker>>> caretakers_;
 };
 
 }  // namespace dormouse

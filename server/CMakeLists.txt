@@ -2,12 +2,17 @@ find_package(nlohmann_json REQUIRED)
 find_package(spdlog REQUIRED)
 find_package(tomlplusplus REQUIRED)
 pkg_check_modules(NBDKIT REQUIRED nbdkit)
-pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET libnbd)
+pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET cpp-httplib libnbd prometheus-cpp-core)
 
 set(plugin_dir ${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins)
 
-file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc node/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc monitor/*.cc node/*.cc trace/*.cc)
 add_library(dormouse_server STATIC ${sources})
+# The status page is compiled in, as a raw string literal.
+file(READ monitor/page.html page)
+file(CONFIGURE OUTPUT status_page.inc CONTENT "R\"html(@page@)html\"\n" @ONLY)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS monitor/page.html)
+target_include_directories(dormouse_server PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 target_compile_definitions(dormouse_server PUBLIC DORMOUSE_VERSION="${PROJECT_VERSION}")
 target_link_libraries(dormouse_server PUBLIC dormouse_replication nlohmann_json::nlohmann_json PkgConfig::SERVER_LIBS
                       PRIVATE spdlog::spdlog tomlplusplus::tomlplusplus)

@@ -8,6 +8,7 @@
 
 #include <array>
 #include <csignal>
+#include <fstream>
 #include <thread>
 
 namespace dormouse {
@@ -61,6 +62,13 @@ Result<std::string> read_file(const std::string& path, size_t limit) {
     content.append(chunk.data(), static_cast<size_t>(count));
   }
   return fail(Fault::invalid, "{}: larger than {}", path, format_size(limit));
+}
+
+Status write_file(const std::string& path, const std::string& content) {
+  std::ofstream file(path);
+  file << content;
+  file.close();
+  return file ? Status() : system_failure(errno, path);
 }
 
 std::string trimmed(std::string_view text) {

@@ -49,6 +49,8 @@ class Mapping {
 
 // Reads a small file whole; a larger one than `limit` is refused.
 Result<std::string> read_file(const std::string& path, size_t limit = MiB);
+// Not durably.
+Status write_file(const std::string& path, const std::string& content);
 std::string trimmed(std::string_view text);
 
 using Command = std::vector<std::string>;

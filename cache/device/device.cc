@@ -64,8 +64,8 @@ bool is_nbd_uri(std::string_view location) {
          location.find('/') == scheme_end + 1;
 }
 
-Result<std::unique_ptr<Device>> open_device(const std::string& location, bool shared) {
-  return is_nbd_uri(location) ? open_nbd_device(location) : open_file_device(location, shared);
+Result<std::unique_ptr<Device>> open_device(const std::string& location, Locking locking) {
+  return is_nbd_uri(location) ? open_nbd_device(location) : open_file_device(location, locking);
 }
 
 }  // namespace dormouse

@@ -50,12 +50,15 @@ class Device {
   DeviceInfo info_;
 };
 
-// `location` is a block device, a file or an NBD URI. A local device is locked against other
-// users for as long as it is open, except, if `shared`, those that say the same.
-Result<std::unique_ptr<Device>> open_device(const std::string& location, bool shared = false);
+// How a local device is locked for as long as it is open. `none` is for one that we hold already.
+enum class Locking { exclusive, shared, none };
+
+// `location` is a block device, a file or an NBD URI.
+Result<std::unique_ptr<Device>> open_device(const std::string& location,
+                                            Locking locking = Locking::exclusive);
 bool is_nbd_uri(std::string_view location);
 
-Result<std::unique_ptr<Device>> open_file_device(const std::string& path, bool shared);
+Result<std::unique_ptr<Device>> open_file_device(const std::string& path, Locking locking);
 Result<std::unique_ptr<Device>> open_nbd_device(const std::string& uri);
 
 }  // namespace dormouse

@@ -122,10 +122,12 @@ uint64_t try_direct_io(const Descriptor& file, const struct statx& status) {
 }
 
 // Waits a moment, because a killed process lets go of its devices a little after its last word.
-Result<Descriptor> open_locked(const std::string& path, bool shared) {
+Result<Descriptor> open_locked(const std::string& path, Locking locking) {
+  const bool shared = locking != Locking::exclusive;
   for (int attempt = 0; attempt < 100; ++attempt) {
     Descriptor file(open(path.c_str(), O_RDWR | (shared ? 0 : O_EXCL) | O_CLOEXEC));
     if (!file.valid() && errno != EBUSY) return system_failure(errno, "cannot open " + path);
+    if (file.valid() && locking == Locking::none) return file;
     if (file.valid() &&
         (flock(file.get(), (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) == 0 || errno != EWOULDBLOCK)) {
       return file;
@@ -138,8 +140,8 @@ Result<Descriptor> open_locked(const std::string& path, bool shared) {
 
 }  // namespace
 
-Result<std::unique_ptr<Device>> open_file_device(const std::string& path, bool shared) {
-  TRY_ASSIGN(Descriptor file, open_locked(path, shared));
+Result<std::unique_ptr<Device>> open_file_device(const std::string& path, Locking locking) {
+  TRY_ASSIGN(Descriptor file, open_locked(path, locking));
   unsigned wanted = STATX_BASIC_STATS | STATX_BTIME;
 #ifdef STATX_DIOALIGN
   wanted |= STATX_DIOALIGN;

@@ -38,11 +38,11 @@ Page* PageCache::find_pinned(Address address) {
   return page != nullptr && page->pin(round_down(address, kPageBytes)) ? page : nullptr;
 }
 
-bool PageCache::read(Range part, MutableBytes out) {
+bool PageCache::read(Range part, MutableBytes out, bool counts_as_use) {
   Page* page = find_pinned(part.begin);
   if (page == nullptr) return false;
   copy_bytes(out, frame_of(page, part));
-  page->note_use();
+  if (counts_as_use) page->note_use();
   page->unpin();
   return true;
 }

@@ -19,7 +19,7 @@ class PageCache {
   void start();
 
   // `part` lies within one page. False on a miss.
-  bool read(Range part, MutableBytes out);
+  bool read(Range part, MutableBytes out, bool counts_as_use = true);
   // Updates the cached pages. With `keep`, adds those that `range` covers whole.
   void write(Range range, Bytes data, bool keep);
   void zero(Range range);

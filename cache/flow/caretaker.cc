@@ -3,15 +3,19 @@
 namespace dormouse {
 namespace {
 constexpr Duration kTick = 1s;
-constexpr Duration kQuietTime = 5s;
+constexpr Duration kWriteBackAfterQuiet = 5s;
+constexpr Duration kPoliteness = 100ms;
 constexpr Duration kStateCheckInterval = 10s;
 }  // namespace
 
-Caretaker::Caretaker(Store& store, Activity& activity, WriteBack& write_back, Spindle& spindle)
+Caretaker::Caretaker(Store& store, Activity& activity, WriteBack& write_back, Filler& filler,
+                     Spindle& spindle)
     : store_(store),
       activity_(activity),
       write_back_(write_back),
+      filler_(filler),
       spindle_(spindle),
+      read_ahead_(store.geometry.set_count * store.geometry.set_bytes),
       work_lock_(store.runtime),
       worker_(store.runtime) {}
 
@@ -22,6 +26,56 @@ void Caretaker::start() {
 void Caretaker::request_write_back(Need need) {
   requested_.set(need);
   worker_.wake();
+}
+
+void Caretaker::note_miss(Range range) {
+  if (!spindle_.controlled() || !spindle_.settings().read_ahead) return;
+  const Lock lock(mutex_);
+  read_ahead_.note_miss(range);
+}
+
+void Caretaker::without_background_work(const std::function<void()>& action) {
+  const IoGuard guard(work_lock_);
+  action();
+}
+
+// Returns the bytes that it read.
+uint64_t Caretaker::load(Range range) {
+  const std::vector<Volume*> own = volumes();
+  const Volume* volume = store_.volumes.find(volume_of(range.begin));
+  if (std::find(own.begin(), own.end(), volume) == own.end()) return 0;
+  range = range.clip(volume->range()).widen(store_.geometry.block_bytes);
+  RangeSet cached;
+  cached.add(store_.sets.blocks(range, SetStore::Want::all));
+  const Ranges absent = cached.gaps(range);
+  if (absent.empty()) return 0;
+  // A failure will show if anybody asks for the range.
+  std::ignore = filler_.read({absent.front().begin, absent.back().end}, Need::opportunity, true);
+  filler_.catch_up();
+  return total_bytes(absent);
+}
+
+// One piece that is likely to be missed: by the peer's word, or near a recent miss.
+bool Caretaker::load_something() {
+  if (const Ranges wishes = wishes_.exchange({}); !wishes.empty())
+    to_load_.assign(wishes.rbegin(), wishes.rend());
+  if (!to_load_.empty()) {
+    const Range piece = to_load_.back().piece(to_load_.back().begin, MiB);
+    if ((to_load_.back().begin = piece.end) == to_load_.back().end) to_load_.pop_back();
+    load(piece);
+    return true;
+  }
+  const uint64_t free_bytes = store_.sets.usage().free_sets * store_.geometry.set_bytes;
+  std::optional<Range> next;
+  {
+    const Lock lock(mutex_);
+    next = read_ahead_.next(free_bytes);
+  }
+  if (!next) return false;
+  const uint64_t loaded = load(*next);
+  const Lock lock(mutex_);
+  read_ahead_.note_loaded(loaded);
+  return true;
 }
 
 std::vector<Volume*> Caretaker::volumes() const {
@@ -95,6 +149,10 @@ Duration Caretaker::step() {
   if (need) write_back(*need, [] { return true; });
 
   if (spindle_.asleep()) {
+    {
+      const Lock lock(mutex_);
+      read_ahead_.note_asleep();
+    }
     if (now >= next_state_check_) {
       next_state_check_ = now + kStateCheckInterval;
       spindle_.check_still_asleep();
@@ -111,9 +169,12 @@ Duration Caretaker::step() {
     if (slept.ok()) sleep_backoff_.reset();
     return kTick;
   }
-  if (quiet >= kQuietTime)
-    write_back(Need::opportunity, [this] { return activity_.quiet_for() >= kQuietTime; });
-  return std::min(kTick, sleep_at - now);
+  if (quiet >= kWriteBackAfterQuiet)
+    write_back(Need::opportunity, [this] { return activity_.quiet_for() >= kWriteBackAfterQuiet; });
+  // The disk is spinning anyway, but whoever needs it comes first.
+  if (const uint64_t demands = spindle_.demands(); std::exchange(demands_seen_, demands) != demands)
+    return kPoliteness;
+  return load_something() ? 0s : std::min(kTick, sleep_at - now);
 }
 
 }  // namespace dormouse

@@ -99,7 +99,7 @@ Status Destager::make_victims() {
 
   Status first_failure;
   for (auto& [id, sets] : victims) {
-    const Status outcome = write_back(*store_.volumes.find(id), std::move(sets), Need::space,
+    const Status outcome = write_back(store_.volumes.numbered(id), std::move(sets), Need::space,
                                       [this] { return decide() == EvictionState::writing_back; });
     if (first_failure.ok()) first_failure = outcome;
   }

@@ -29,9 +29,8 @@ void FoldPass::choose_jobs() {
   store_.log.with_index([&](const auto& index) {
     RangeSet sets;
     index.for_each(plan_.range, [&](Range range, const LogEntry& entry) {
-      const bool chosen = plan_.emptying ? (entry.position < plan_.before || entry.carried) &&
-                                               entry.kind != RecordKind::lost
-                                         : entry.position < plan_.before;
+      const bool chosen =
+          plan_.emptying ? entry.kind != RecordKind::lost : entry.position < plan_.before;
       if (!chosen) {
         if (entry.carried)
           still_carried +=
@@ -62,7 +61,6 @@ void FoldPass::choose_jobs() {
 
 Result<FoldPass::Outcome> FoldPass::run() {
   choose_jobs();
-  outcome_.found_nothing = jobs_.empty();
   // Nothing may reach a set or a disk before the log holds it durably.
   TRY(store_.log.flush());
   for (const Job& job : jobs_) {
@@ -73,7 +71,9 @@ Result<FoldPass::Outcome> FoldPass::run() {
     const LogExtent& first = job.extents.front();
     note(reads_as_zero(first.value.kind) && first.range == job.range ? fold_zeroes(first)
                                                                      : fold_set(job));
-    if (!plan_.keep_going()) break;
+    if (outcome_.rest.empty() && !plan_.keep_going())
+      outcome_.rest = {job.range.end, plan_.range.end};
+    if (!outcome_.rest.empty()) break;
   }
   note(write_carried());
   if (spill_) note(spill_->finish());
@@ -98,7 +98,11 @@ Status FoldPass::fold_zeroes(const LogExtent& extent) {
     // Zeroing a real disk can take hours, and the log cannot wait for that.
     const Range rest{zeroed.ok() ? piece.end : piece.begin, extent.range.end};
     if (!plan_.emptying && !rest.empty()) return carry(extent.value.kind, rest, {});
-    if (!zeroed.ok() || store_.stopping || !plan_.keep_going()) break;
+    if (!zeroed.ok()) break;
+    if (store_.stopping || !plan_.keep_going()) {
+      outcome_.rest = {piece.end, plan_.range.end};
+      break;
+    }
   }
   return {};
 }
@@ -106,8 +110,17 @@ Status FoldPass::fold_zeroes(const LogExtent& extent) {
 FoldPass::Contents FoldPass::read_extents(const Job& job) {
   Contents contents;
   for (const LogExtent& extent : job.extents) {
-    const bool good = store_.log.read(extent, job.range.slice(image_.span(), extent.range)).ok();
-    (good ? contents.known : contents.lost).add(extent.range);
+    const auto read = [&] {
+      return store_.log.read(extent, job.range.slice(image_.span(), extent.range));
+    };
+    Status outcome = read();
+    // Calling it lost is for good, and a device's error may pass.
+    for (; outcome.is(Fault::io) && read_retries_left_ > 0 && !store_.stopping;
+         --read_retries_left_) {
+      store_.runtime.sleep(1s);
+      outcome = read();
+    }
+    (outcome.ok() ? contents.known : contents.lost).add(extent.range);
   }
   return contents;
 }
@@ -118,6 +131,7 @@ Status FoldPass::fold_set(const Job& job) {
   Volume& volume = store_.volumes.at(set.begin);
   const bool may_store = volume.mode != WriteMode::write_around || !volume.disk.online();
   Contents contents = read_extents(job);
+  if (store_.stopping) return stopped();
   RangeSet& known = contents.known;
 
   const bool dense = known.bytes() >= geometry.set_bytes / kDenseDivisor;
@@ -208,6 +222,7 @@ Status FoldPass::carry(RecordKind kind, Range range, Bytes data) {
     carried_.push_back({.address = piece.begin, .length = piece.size(), .kind = kind});
   }
   carried_payload_.insert(carried_payload_.end(), data.begin(), data.end());
+  outcome_.carried |= kind == RecordKind::data;
   carry_budget_ -= carry_cost(store_.log, data.size());
   return carried_payload_.size() >= 4 * MiB ? write_carried() : Status();
 }

@@ -20,15 +20,17 @@ class FoldPass {
   struct Plan {
     Range range = Range::everything();
     uint64_t before = 0;  // chooses the entries before this position
-    // Emptying a volume for a disk that is up, rather than making room in the log. It also chooses
-    // every carried entry, and carries only to make blocks whole, if `may_carry`.
+    // Emptying a volume for a disk that is up, rather than making room in the log. It chooses every
+    // entry, since a new one may cover an old one, and carries only to make blocks whole, if
+    // `may_carry`.
     bool emptying = false;
     bool may_carry = true;
     Need need = Need::space;
     KeepGoing keep_going;
   };
   struct Outcome {
-    bool found_nothing = false;
+    Range rest;  // of the plan's range, if the pass was ended early
+    bool carried = false;
     std::vector<Address> stored_sets;
   };
 
@@ -70,6 +72,7 @@ class FoldPass {
   std::vector<Record> carried_;
   std::vector<std::byte> carried_payload_;
   std::optional<Spill> spill_;
+  int read_retries_left_ = 30;
   bool reclaim_failed_ = false;
   Status first_failure_;
   Outcome outcome_;

@@ -54,26 +54,27 @@ Duration Folder::step() {
 
 Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const KeepGoing& keep_going) {
   Instant began;
-  FoldPass::Plan plan{.range = Range::of_volume(volume.id),
-                      .before = store_.log.position().head,
-                      .emptying = true,
-                      .need = need,
-                      .keep_going = [&] {
-                        const bool tail_waits = store_.log.fullness() > Log::kFoldAbove &&
-                                                store_.runtime.now() - began > kEmptyingSlice;
-                        return !tail_waits && keep_going();
-                      }};
+  FoldPass::Plan plan{
+      .range = Range::of_volume(volume.id), .emptying = true, .need = need, .keep_going = [&] {
+        const bool tail_waits = store_.log.fullness() > Log::kFoldAbove &&
+                                store_.runtime.now() - began > kEmptyingSlice;
+        return !tail_waits && keep_going();
+      }};
   std::vector<Address> stored;
   Status status;
   ++volume.emptying;
-  for (bool done = false; !done && status.ok() && keep_going(); plan.may_carry = false) {
+  // A second sweep stores the blocks that the first has made whole.
+  for (bool carried = false; !plan.range.empty() && keep_going();) {
     const IoGuard guard(pass_lock_);
     began = store_.runtime.now();
     Result<FoldPass::Outcome> outcome = FoldPass(store_, destager_, plan).run();
     status = outcome.status();
     if (!outcome.ok()) break;
-    done = outcome->found_nothing;
     stored.insert(stored.end(), outcome->stored_sets.begin(), outcome->stored_sets.end());
+    carried |= outcome->carried;
+    plan.range = outcome->rest;
+    if (plan.range.empty() && carried && std::exchange(plan.may_carry, false))
+      plan.range = Range::of_volume(volume.id);
   }
   --volume.emptying;
   TRY(status);
@@ -88,6 +89,17 @@ void Folder::forget(const std::function<Ranges()>& choose) {
     store_.log.forget(range, head);
   }
   retry_at_ = Instant();
+}
+
+Status Folder::turn_over() {
+  for (const uint64_t head = store_.log.position().head; store_.log.position().tail < head;) {
+    const IoGuard guard(pass_lock_);
+    const FoldPass::Plan plan{.before = store_.log.window_end(kWindowShare),
+                              .keep_going = [] { return true; }};
+    TRY(FoldPass(store_, destager_, plan).run());
+    TRY(store_.checkpoint());
+  }
+  return {};
 }
 
 void Folder::pace(uint64_t bytes) {

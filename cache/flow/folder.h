@@ -19,6 +19,8 @@ class Folder {
   // Drops what the log and the sets hold of the whole blocks that `choose` returns, dirty or not.
   // Whatever is logged after `choose` is called stays.
   void forget(const std::function<Ranges()>& choose);
+  // Moves the tail past everything that the log holds now, so that no replay meets it again.
+  Status turn_over();
   // Called before each write; sleeps if the log is filling up.
   void pace(uint64_t bytes);
 

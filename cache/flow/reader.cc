@@ -28,7 +28,7 @@ Ranges Reader::read_log(Range window, MutableBytes out, const Ranges& wanted, Ra
     for (const auto& [part, entry] : extents) {
       const Status outcome = store_.log.read({part, entry}, window.slice(out, part));
       moved |= outcome.is(Fault::refused);
-      if (outcome.is(Fault::corrupt)) lost.add(part);
+      if (!outcome.ok()) lost.add(part);
     }
     if (!moved) return rest;
     lost = {};

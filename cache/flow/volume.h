@@ -36,6 +36,7 @@ struct Volume {
   std::atomic<WriteMode> mode;
   Disk disk;
 
+  std::atomic<int> connections = 0;  // the server's count; far below zero once it is closed to them
   std::atomic<int> emptying = 0;  // how many want its records out of the log, not carried forward
   IoLock write_through_lock;
   uint64_t written_through = 0;  // a sequence number, under that lock
@@ -53,9 +54,11 @@ class Volumes {
   Volume* find(VolumeId id) const { return id < kMaxVolumes ? listed_.at(id).load() : nullptr; }
   Volume* find(std::string_view name) const;
   Volume& at(Address address) const;
+  Volume& numbered(VolumeId id) const { return at(address_of(id, 0)); }
   std::vector<Volume*> all() const;
 
   Volume& add(std::unique_ptr<Volume> volume);
+  void unlist(VolumeId id) { listed_.at(id) = nullptr; }
 
  private:
   std::array<std::atomic<Volume*>, kMaxVolumes> listed_{};

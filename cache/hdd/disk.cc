@@ -5,11 +5,38 @@
 namespace dormouse {
 
 Disk::Disk(Runtime& runtime, std::unique_ptr<Device> device, std::shared_ptr<Spindle> spindle)
-    : runtime_(runtime),
-      device_(std::move(device)),
-      spindle_(std::move(spindle)),
-      writer_(runtime),
-      sample_places_(fingerprint_places(info().size_bytes)) {}
+    : runtime_(runtime), spindle_(std::move(spindle)), writer_(runtime) {
+  use(std::move(device));
+}
+
+void Disk::use(std::unique_ptr<Device> device) {
+  const DeviceInfo& latest = infos_.emplace_back(device->info());
+  device_.set(devices_.emplace_back(std::move(device)));
+  info_ = &latest;
+  sample_places_ = fingerprint_places(latest.size_bytes);
+}
+
+Status Disk::grow(std::unique_ptr<Device> larger) {
+  // No samples prove nothing, whereas the old ones at the new places would prove a change.
+  const bool sampled = !samples_.exchange({}).empty();
+  use(std::move(larger));
+  if (!sampled) return {};
+  TRY_ASSIGN(auto samples, read_fingerprint(info().size_bytes));
+  samples_.set(std::move(samples));
+  return {};
+}
+
+void Disk::close() {
+  const IoGuard writer(writer_);
+  permit_until(Instant::min());
+  device_.set(nullptr);
+  devices_.clear();
+}
+
+uint64_t Disk::modification_stamp() const {
+  const auto device = device_.get();
+  return device ? device->modification_stamp() : 0;
+}
 
 Range Disk::on_device(Range range) const {
   return Range::sized(offset_of(range.begin), range.size()).clip({0, info().size_bytes});
@@ -20,13 +47,14 @@ Status Disk::request(Need need, Request run, bool may_repeat) {
   const auto offline = [&] {
     return fail(Fault::not_serving, "{} is the other node's to use", info().name);
   };
-  if (!online()) return offline();
+  const auto device = device_.get();
+  if (!online() || !device) return offline();
   const Spindle::Use use(*spindle_, need);
   if (!online()) return offline();  // waking takes time
   ++traffic_.requests;
-  Status outcome = run();
+  Status outcome = run(*device);
   // Never a flush: a second one can succeed although the first lost writes.
-  if (!outcome.ok() && may_repeat && spindle_->restart_if_stopped(need)) outcome = run();
+  if (!outcome.ok() && may_repeat && spindle_->restart_if_stopped(need)) outcome = run(*device);
   if (!outcome.ok()) ++traffic_.errors;
   return outcome;
 }
@@ -36,7 +64,8 @@ Status Disk::read(Range range, MutableBytes out, Need need) {
   fill_zero(out.subspan(offsets.size()));
   if (offsets.empty()) return {};
   traffic_.bytes_read += offsets.size();
-  return request(need, [&] { return device_->read(offsets.begin, out.first(offsets.size())); });
+  return request(
+      need, [&](Device& device) { return device.read(offsets.begin, out.first(offsets.size())); });
 }
 
 Status Disk::spin_up() {
@@ -49,13 +78,16 @@ Status Disk::spin_up() {
 Status Disk::glance(Range range, MutableBytes out) {
   const Range offsets = on_device(range);
   fill_zero(out);
-  return device_->read(offsets.begin, out.first(offsets.size()));
+  const auto device = device_.get();
+  if (!device) return fail(Fault::io, "{} is closed", info().name);
+  return device->read(offsets.begin, out.first(offsets.size()));
 }
 
 Ranges Disk::allocated(Range range) {
-  if (!online() || spindle_->asleep()) return {range};
+  const auto device = device_.get();
+  if (!device || !online() || spindle_->asleep()) return {range};
   Ranges found;
-  for (const Range run : device_->allocated(on_device(range))) {
+  for (const Range run : device->allocated(on_device(range))) {
     found.push_back(Range::sized(address_of(volume_of(range.begin), run.begin), run.size()));
   }
   return found;
@@ -78,24 +110,24 @@ Status Disk::write(Range range, Bytes data, Need need) {
   const Range offsets = on_device(range);
   if (offsets.empty()) return {};
   traffic_.bytes_written += offsets.size();
-  return note_write(offsets, request(need, [&] {
-                      return device_->write(offsets.begin, data.first(offsets.size()));
+  return note_write(offsets, request(need, [&](Device& device) {
+                      return device.write(offsets.begin, data.first(offsets.size()));
                     }));
 }
 
 Status Disk::zero(Range range, bool may_deallocate, Need need) {
   const Range offsets = on_device(range);
   if (offsets.empty()) return {};
-  return note_write(offsets, request(need, [&] {
-                      return device_->zero(offsets.begin, offsets.size(), may_deallocate);
+  return note_write(offsets, request(need, [&](Device& device) {
+                      return device.zero(offsets.begin, offsets.size(), may_deallocate);
                     }));
 }
 
 Result<bool> Disk::commit(uint64_t ticket) {
   if (unflushed_) {
-    const Status flushed =
-        note_write({}, request(
-                           Need::opportunity, [&] { return device_->flush(); }, false));
+    const Status flushed = note_write(
+        {}, request(
+                Need::opportunity, [&](Device& device) { return device.flush(); }, false));
     if (!flushed.ok()) ++failed_flushes_;
     TRY(flushed);
     unflushed_ = false;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <list>
 
 #include "cache/device/device.h"
 #include "cache/hdd/spindle.h"
@@ -42,8 +43,13 @@ class Disk {
   // The latest error, once several writes or flushes in a row have failed.
   Status health() const;
 
-  const DeviceInfo& info() const { return device_->info(); }
-  uint64_t modification_stamp() const { return device_->modification_stamp(); }
+  // Goes on with the same disk, opened again after it has grown. For the holder of writer().
+  Status grow(std::unique_ptr<Device> larger);
+  // Lets go of the device, once the requests in progress have ended. The disk stays offline.
+  void close();
+
+  const DeviceInfo& info() const { return *info_; }
+  uint64_t modification_stamp() const;
   Spindle& spindle() const { return *spindle_; }
 
   struct Traffic {
@@ -55,6 +61,7 @@ class Disk {
   const Traffic& traffic() const { return traffic_; }
 
  private:
+  void use(std::unique_ptr<Device> device);
   Range on_device(Range range) const;
   template <class Request>
   Status request(Need need, Request run, bool may_repeat = true);
@@ -62,13 +69,17 @@ class Disk {
   Result<uint32_t> read_sample(Range offsets, Need need);
 
   Runtime& runtime_;
-  const std::unique_ptr<Device> device_;
+  // Earlier ones are kept: the first holds the lock, and callers may be looking at its info.
+  std::vector<std::shared_ptr<Device>> devices_;
+  std::list<DeviceInfo> infos_;
+  Shared<std::shared_ptr<Device>> device_;
+  std::atomic<const DeviceInfo*> info_;
   const std::shared_ptr<Spindle> spindle_;
   std::atomic<Instant> permitted_until_ = kNever;
   Traffic traffic_{};
 
   IoLock writer_;
-  const Ranges sample_places_;
+  Ranges sample_places_;
   uint32_t stale_samples_ = 0;  // a bit for each place
   bool unflushed_ = false;      // a needless flush can wake a disk
   std::atomic<uint64_t> failed_flushes_ = 0;

@@ -26,6 +26,7 @@ struct SleepSettings {
   Duration idle = 10s;                 // for `fixed`
   uint64_t max_spin_ups_per_day = 24;  // 0 for no limit
   Duration max_dirty_age = 24h;
+  bool read_ahead = true;
   PowerModel model;
 };
 

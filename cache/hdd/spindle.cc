@@ -140,6 +140,11 @@ void Spindle::forget_state() {
   state_ = PowerState::unknown;
 }
 
+Status Spindle::test_driver() {
+  const IoGuard transition(transition_);
+  return controlled() ? driver_->state().status() : Status(Fault::refused, report().problem);
+}
+
 bool Spindle::asleep() const {
   const Lock lock(mutex_);
   return state_ == PowerState::asleep || stopping_;

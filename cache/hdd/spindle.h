@@ -46,6 +46,8 @@ class Spindle {
 
   bool controlled() const { return driver_ != nullptr; }
   const SleepSettings& settings() const { return settings_; }
+  // Asks the drive for its state, to see whether that works.
+  Status test_driver();
   bool asleep() const;
   Instant sleep_at() const;
   // Stops the disk, whose writes the caller has flushed. Fault::refused if it is in use or has

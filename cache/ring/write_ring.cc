@@ -2,7 +2,7 @@
 
 namespace dormouse {
 namespace {
-constexpr uint64_t kMagic = 0x31474e4952'4d44;  // "DMRING1"
+constexpr uint64_t kRingMagic = 0x31474e4952'4d44;  // "DMRING1"
 constexpr uint64_t kMaxAppendBytes = MiB;
 constexpr uint64_t kRingBytesPerSlot = 2 * KiB;
 }  // namespace
@@ -16,7 +16,8 @@ struct WriteRing::Header {
 };
 
 WriteRing::WriteRing(Runtime& runtime, MutableBytes memory)
-    : header_(*reinterpret_cast<Header*>(memory.data())),
+    : runtime_(runtime),
+      header_(*reinterpret_cast<Header*>(memory.data())),
       slot_count_(memory.size() / kRingBytesPerSlot),
       slots_(memory.subspan(kPageBytes, round_up(slot_count_ * sizeof(Record), kPageBytes))),
       payloads_(memory.subspan(kPageBytes + slots_.size())),
@@ -37,7 +38,7 @@ Record WriteRing::record(uint64_t sequence) const { return load<Record>(slot(seq
 bool WriteRing::recover(uint64_t id, uint64_t logged) {
   const Lock lock(mutex_);
   last_ = released_ = logged_ = logged;
-  if (header_.magic != kMagic || header_.id != id || header_.size_bytes != payloads_.size() ||
+  if (header_.magic != kRingMagic || header_.id != id || header_.size_bytes != payloads_.size() ||
       header_.released > logged) {
     return false;
   }
@@ -62,7 +63,7 @@ void WriteRing::reset(uint64_t id, uint64_t logged) {
   header_.id = id;
   header_.size_bytes = payloads_.size();
   header_.released = logged;
-  header_.magic = kMagic;
+  header_.magic = kRingMagic;
 }
 
 uint64_t WriteRing::used_bytes() const {
@@ -96,7 +97,7 @@ void WriteRing::admit(const Record& record) {
 }
 
 Result<uint64_t> WriteRing::append(RecordKind kind, Range range, Bytes data,
-                                   const std::function<void()>& on_full) {
+                                   const std::function<Status()>& on_full) {
   CHECK(!range.empty() && data.size() <= max_append_bytes());
   std::array<Record, kMaxAppendBytes / kMaxPayloadBytes + 1> storage;
   size_t count = 0;
@@ -111,9 +112,11 @@ Result<uint64_t> WriteRing::append(RecordKind kind, Range range, Bytes data,
   const Lock lock(mutex_);
   while (closed_.ok() && !find_room(count, data.size())) {
     mutex_.unlock();
-    on_full();
+    const Status wanted = on_full();
     mutex_.lock();
-    if (closed_.ok() && !find_room(count, data.size())) room_made_->wait(mutex_);
+    TRY(wanted);
+    if (closed_.ok() && !find_room(count, data.size()))
+      room_made_->wait_until(mutex_, runtime_.now() + 100ms);
   }
   TRY(closed_);
   write_offset_ = *find_room(count, data.size());

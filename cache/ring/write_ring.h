@@ -27,9 +27,10 @@ class WriteRing {
   void reset(uint64_t id, uint64_t logged);
 
   // Appends one change, whole or not at all, and returns its last sequence number. Data is at most
-  // max_append_bytes() long. `on_full` runs, without the lock, before each wait for space.
+  // max_append_bytes() long. `on_full` runs, without the lock, before each short wait
+  // for space, and can end it by failing.
   Result<uint64_t> append(RecordKind kind, Range range, Bytes data,
-                          const std::function<void()>& on_full);
+                          const std::function<Status()>& on_full);
   uint64_t max_append_bytes() const;
   void set_epoch(uint64_t epoch) { epoch_ = epoch; }
   // Fails this and every later append.
@@ -65,6 +66,7 @@ class WriteRing {
   uint64_t used_bytes() const REQUIRES(mutex_);
   void publish_fullness() REQUIRES(mutex_);
 
+  Runtime& runtime_;
   Header& header_;
   const uint64_t slot_count_;
   const MutableBytes slots_;

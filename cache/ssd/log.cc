@@ -160,7 +160,7 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
   const Buffer buffer(sectors.size());
   const Status read = area_.read(sectors.begin, buffer.span());
   if (position().tail > entry.position) return fail(Fault::refused, "the record has moved");
-  if (!read.ok()) return {Fault::corrupt, read.message()};
+  if (!read.ok()) return {Fault::io, read.message()};
   const Bytes payload = sectors.slice(buffer.span(), stored);
   const Record record{.address = entry.record_range.begin,
                       .payload_checksum = entry.payload_checksum};

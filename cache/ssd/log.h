@@ -47,8 +47,8 @@ class Log {
   // Fails every later append.
   void close(const Status& reason);
 
-  // Fault::corrupt if the extent is lost or fails its checksum, and Fault::refused if its space
-  // has been reused, in which case the index no longer points there.
+  // Fault::corrupt if the extent is lost or fails its checksum, Fault::io if the device fails, and
+  // Fault::refused if its space has been reused, in which case the index no longer points there.
   Status read(const LogExtent& extent, MutableBytes out) const;
 
   // Calls `visit` with the index, which does not change meanwhile.

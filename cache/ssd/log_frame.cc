@@ -3,7 +3,7 @@
 namespace dormouse {
 namespace {
 
-constexpr uint32_t kMagic = 0x474c4d44;  // "DMLG"
+constexpr uint32_t kFrameMagic = 0x474c4d44;  // "DMLG"
 
 uint32_t label_checksum(const FrameHeader& header, Bytes records, uint64_t cache_id) {
   const Bytes covered = bytes_of(header).subspan(offsetof(FrameHeader, frame_bytes));
@@ -14,7 +14,7 @@ std::optional<FrameLabel> decode_label(Bytes bytes, uint64_t cache_id, bool fron
   if (bytes.size() < sizeof(FrameHeader)) return std::nullopt;
   FrameLabel label{load<FrameHeader>(front ? bytes : bytes.last(sizeof(FrameHeader))), {}};
   const FrameHeader& header = label.header;
-  if (header.magic != kMagic || header.label_bytes() > bytes.size()) return std::nullopt;
+  if (header.magic != kFrameMagic || header.label_bytes() > bytes.size()) return std::nullopt;
   const Bytes from = front ? bytes.subspan(sizeof header) : bytes.last(header.label_bytes());
   const Bytes records = from.first(header.record_count * sizeof(Record));
   if (label_checksum(header, records, cache_id) != header.frame_checksum) return std::nullopt;
@@ -39,7 +39,7 @@ uint64_t frame_bytes_for(const Batch& batch) {
 
 void encode_frame(FrameHeader& header, const Batch& batch, uint64_t cache_id, MutableBytes out) {
   const Bytes records = std::as_bytes(std::span(batch.records));
-  header.magic = kMagic;
+  header.magic = kFrameMagic;
   header.frame_bytes = static_cast<uint32_t>(frame_bytes_for(batch));
   header.record_count = static_cast<uint32_t>(batch.records.size());
   header.frame_checksum = label_checksum(header, records, cache_id);

@@ -2,13 +2,14 @@
 
 #include <array>
 #include <bitset>
+#include <set>
 
 #include "cache/base/codec.h"
 
 namespace dormouse {
 namespace {
 
-constexpr uint64_t kMagic = 0x4553554f4d524f44;  // "DORMOUSE"
+constexpr uint64_t kRootMagic = 0x4553554f4d524f44;  // "DORMOUSE"
 
 // The same in every version, so that an older program can tell that a cache is newer.
 struct Header {
@@ -27,7 +28,7 @@ Result<Buffer> read_copy(Device& device, int copy) {
   const Buffer first(kPageBytes);
   TRY(device.read(offset, first.span()));
   const auto header = load<Header>(first.span());
-  if (header.magic != kMagic) return fail(Fault::invalid, "no root");
+  if (header.magic != kRootMagic) return fail(Fault::invalid, "no root");
   const uint64_t size = round_up(sizeof header + header.body_bytes, kPageBytes);
   if (size > Geometry::kRootBytes) return fail(Fault::corrupt, "impossible length");
   Buffer whole(size);
@@ -42,8 +43,10 @@ Result<Buffer> read_copy(Device& device, int copy) {
 
 bool plausible(const Root& root) {
   std::bitset<kMaxVolumes> seen;
+  std::set<std::string> names;
   for (const VolumeRecord& volume : root.volumes) {
-    if (volume.id >= kMaxVolumes || seen[volume.id] || volume.size_bytes > kMaxVolumeBytes)
+    if (volume.id >= kMaxVolumes || seen[volume.id] || !names.insert(volume.name).second ||
+        volume.size_bytes > kMaxVolumeBytes)
       return false;
     seen.set(volume.id);
   }
@@ -87,7 +90,7 @@ Buffer encode_root(Root root) {
   Encoder encoder;
   encoder(root);
   const Bytes body = text_bytes(encoder.output());
-  Header header{kMagic, kFormatVersion, static_cast<uint32_t>(body.size()), 0};
+  Header header{kRootMagic, kFormatVersion, static_cast<uint32_t>(body.size()), 0};
   header.body_checksum = checksum(body, body_salt(header));
   Buffer encoded = Buffer::zeroed(round_up(sizeof header + body.size(), kPageBytes));
   CHECK(encoded.size() <= Geometry::kRootBytes);

@@ -12,20 +12,20 @@ namespace {
 
 using nlohmann::json;
 
-const unsigned char* raw(const std::string& text) {
+const unsigned char* as_unsigned(const std::string& text) {
   return reinterpret_cast<const unsigned char*>(text.data());
 }
 
 std::string to_base64(const std::string& text) {
   std::vector<unsigned char> out(4 * (text.size() / 3 + 1) + 1);
-  const int size = EVP_EncodeBlock(out.data(), raw(text), static_cast<int>(text.size()));
+  const int size = EVP_EncodeBlock(out.data(), as_unsigned(text), static_cast<int>(text.size()));
   return {out.begin(), out.begin() + size};
 }
 
 // For text, which has no zero bytes: padding decodes to those.
 std::string from_base64(const std::string& text) {
   std::vector<unsigned char> out(text.size() + 1);
-  EVP_DecodeBlock(out.data(), raw(text), static_cast<int>(text.size()));
+  EVP_DecodeBlock(out.data(), as_unsigned(text), static_cast<int>(text.size()));
   return reinterpret_cast<const char*>(out.data());
 }
 

@@ -227,7 +227,8 @@ Status Pair::claim(const std::string& why) {
   if (runtime_.now() < claim_at_) return Status(Fault::io, reason_.get());
   TRY_ASSIGN(const peer::Membership granted, arbitration_.claim());
   // After the claim, or both nodes might shoot each other.
-  if (const Status fenced = fence_peer(); !fenced.ok()) {
+  const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
+  if (const Status fenced = peer_had_disks ? fence_peer() : Status(); !fenced.ok()) {
     claim_at_ = runtime_.now() + 2 * settings_.timeout;
     return fenced;
   }
@@ -235,7 +236,7 @@ Status Pair::claim(const std::string& why) {
 }
 
 Status Pair::fence_peer() {
-  if (!settings_.shared_disks || ledger_.state().membership().active() == ledger_.node()) return {};
+  if (!settings_.shared_disks) return {};
   const Status fenced =
       context_.fence().within("the shared disk stays untouched until pair.fence_command succeeds");
   if (!fenced.ok()) runtime_.warn("{}", fenced.message());
@@ -315,7 +316,7 @@ Status Pair::hand_over() {
   const std::shared_ptr<Replica> replica = in_sync_replica();
   if (!replica) return fail(Fault::refused, "the standby is not in sync; see `dormouse status`");
   const peer::Report standby = lead_.get()->view().peer.value();
-  gate_.close();
+  gate_.close(true);
   // Leaves nothing to resync, and proves that the standby is there to take over.
   const Status flushed = replica->settle().within("the standby did not answer");
   stop_serving();

@@ -16,7 +16,8 @@ const char* name_of(PeerState state);
 struct PairStatus {
   Role role = Role::waiting;
   uint64_t epoch = 0;
-  std::string reason;  // why it is waiting
+  std::string reason;       // why it is waiting
+  bool promotable = false;  // by its own record, it has every flushed write
   PeerState peer_state = PeerState::absent;
   std::string peer_name;
   std::string peer_nbd_listen;
@@ -71,6 +72,9 @@ class Pair final : private PeerService::Owner {
   // On the standby: asks the active for a switchover.
   Status take_switchover();
   Status drain();
+  // Runs `change`, which adds, removes or grows volumes, with no session in progress. A standby
+  // signs out first, and joins again once the active has the same volumes.
+  Status reconfigure(const std::function<Status()>& change);
   Result<VerifyFindings> verify(const VerifyOptions& options, const Progress& progress);
 
  private:
@@ -92,6 +96,7 @@ class Pair final : private PeerService::Owner {
   Status begin_epoch(const peer::Membership& membership, const std::string& why);
   Status yield_to(const peer::Report& other);
   Status hand_over();
+  Status sign_out();
   void step_down(const std::string& why);
   void stop_serving();
   void become_inactive(const std::string& why);

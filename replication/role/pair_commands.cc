@@ -25,6 +25,7 @@ PairStatus Pair::status() const {
                     .peer_refused = problem.is(Fault::refused),
                     .resync_bytes_left = vetting_bytes_left_,
                     .arbiter = arbitration_.health()};
+  status.promotable = !settings_.paired || includes(ledger_.state().membership(), ledger_.node());
   if (gate_.admit().ok() && !gate_.holding())
     status.role = settings_.paired ? Role::active : Role::single;
   if (const auto lead = lead_.get(); lead && lead->status().ok()) {
@@ -97,6 +98,7 @@ Status Pair::promote(const PromoteOptions& options) {
   }
 
   const IoGuard guard(decisions_);
+  if (leaving_ || !ledger_.active()) return fail(Fault::refused, "this node has just handed over");
   if (options.force && !is_sole_member(ledger_.report()) && !in_sync_replica()) {
     peer::Membership next = ledger_.alone(epoch_of(ledger_.report()) + 1);
     next.set_forced(true);
@@ -130,6 +132,7 @@ Status Pair::promote_initial(const PromoteOptions& options) {
                   "--overwrite-peer",
                   other->name());
     }
+    if (!options.overwrite_peer) TRY(check_nothing_unwritten(*other));
     if (!options.overwrite_peer || settings_.shared_disks) {
       Closer vetting(runtime_);
       const Status vetted = vet_peer(context_, vetting, own, *other, vetting_bytes_left_);
@@ -140,6 +143,7 @@ Status Pair::promote_initial(const PromoteOptions& options) {
   const IoGuard guard(decisions_);
   if (leaving_ || ledger_.state().pair_id() != 0)
     return fail(Fault::refused, "this node has joined a pair meanwhile");
+  if (!other.ok() && !options.skip_fence) TRY(fence_peer());
   TRY(ledger_.update([&](peer::PairState& state) {
     state.set_pair_id(ledger_.node());
     *state.mutable_membership() = ledger_.alone(1);
@@ -179,7 +183,7 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
                 "peer, or give those up with --accept-data-loss");
   }
   if (!ledger_.active()) runtime_.sleep(promised_until_ - runtime_.now());
-  if (!options.skip_fence) TRY(fence_peer());
+  if (!options.skip_fence && !ledger_.active()) TRY(fence_peer());
   if (options.overwrite_peer || options.accept_data_loss) {
     TRY(ledger_.update([&](peer::PairState& state) {
       state.set_may_overwrite_peer(true);
@@ -229,26 +233,42 @@ Status Pair::switchover() {
   return {};
 }
 
+Status Pair::sign_out() {
+  const std::shared_ptr<Follower> following = follower_.get();
+  const bool alive = following && following->closer().status().ok();
+  end_following(stopped());
+  if (!alive) return {};
+  // Only to a peer that answers: otherwise this node may be the one that is needed.
+  Result<peer::Report> other = probe();
+  const bool waits_for_us = other.ok() && other->active() &&
+                            other->node() == following->leader().node() && !is_sole_member(*other);
+  return waits_for_us ? yield_to(*other) : Status();
+}
+
 void Pair::leave() {
   closer_.close(stopped());
   const IoGuard guard(decisions_);
   leaving_ = true;
-  const std::shared_ptr<Follower> following = follower_.get();
-  Status outcome;
-  if (in_sync_replica()) {
-    outcome = hand_over();
-  } else if (ledger_.active()) {
-    step_down("stopping");
-  } else if (following && following->closer().status().ok()) {
-    end_following(stopped());
-    // Only to a peer that answers: otherwise this node may be the one that is needed.
-    Result<peer::Report> other = probe();
-    if (other.ok() && other->active() && other->node() == following->leader().node() &&
-        !is_sole_member(*other))
-      outcome = yield_to(*other);
-  }
-  end_following(stopped());
+  const Status outcome = in_sync_replica() ? hand_over() : sign_out();
+  if (ledger_.active()) step_down("stopping");
   if (!outcome.ok()) runtime_.warn("stopping without a handover: {}", outcome.message());
+}
+
+Status Pair::reconfigure(const std::function<Status()>& change) {
+  const IoGuard guard(decisions_);
+  if (leaving_) return stopped();
+  TRY(sign_out());
+  if (const peer::Report own = ledger_.report(); is_member(own) && !is_sole_member(own)) {
+    return fail(Fault::refused,
+                "volumes change on the standby first: edit its configuration and run `dormouse "
+                "reload` there, then here");
+  }
+  end_lead(fail(Fault::io, "the volumes are changing"));
+  while (ended_lead_ && !ended_lead_->finished()) TRY(closer_.sleep(kPoll));
+  Status changed = change();
+  if (ledger_.active()) gate_.serve_alone();  // brings a new shared disk online
+  redial_at_ = Instant();
+  return changed;
 }
 
 Status Pair::drain() {

@@ -123,6 +123,14 @@ Decision decide_when_active(const peer::Report& own, const peer::Report& other) 
   return {};
 }
 
+Status check_nothing_unwritten(const peer::Report& standby) {
+  if (!standby.shared_disks() || !standby.dirty_before_pairing()) return {};
+  return fail(Fault::refused,
+              "node \"{}\" has dirty data from before the pair; promote that node instead, or lose "
+              "the data with --overwrite-peer",
+              standby.name());
+}
+
 Status may_follow(const peer::Report& own, const peer::Report& leader) {
   TRY(check_compatible(own, leader));
   if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
@@ -131,7 +139,8 @@ Status may_follow(const peer::Report& own, const peer::Report& leader) {
   if (own.choked())
     return fail(Fault::refused, "a disk of node \"{}\" has failed, and its cache is full",
                 own.name());
-  if (own.state().pair_id() == 0 || leader.state().may_overwrite_peer()) return {};
+  if (leader.state().may_overwrite_peer()) return {};
+  if (own.state().pair_id() == 0) return check_nothing_unwritten(own);
   if (!same_pair(own, leader)) {
     return fail(Fault::refused,
                 "node \"{}\" belongs to another pair; format it, or run `dormouse promote "

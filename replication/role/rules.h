@@ -45,6 +45,8 @@ struct Decision {
 Decision decide_when_inactive(const peer::Report& own, const peer::Report* other, bool overdue);
 // For an active node that has heard from its peer. The report may be old.
 Decision decide_when_active(const peer::Report& own, const peer::Report& other);
+// A standby of a shared disk starts by dropping its cache.
+Status check_nothing_unwritten(const peer::Report& standby);
 // Whether a node may become the standby of `leader`.
 Status may_follow(const peer::Report& own, const peer::Report& leader);
 

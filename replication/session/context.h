@@ -12,7 +12,8 @@ enum class TransportChoice { automatic, rdma, tcp };
 struct PairSettings {
   std::string node_name;
   std::string nbd_listen;
-  bool paired = false;  // if not, the rest means nothing
+  bool volatile_cache = false;  // so a flush has to reach the disks
+  bool paired = false;          // if not, the rest means nothing
   Endpoint listen;
   Endpoint peer;
   Credentials credentials;

@@ -86,6 +86,14 @@ Result<peer::Reply> Follower::answer(const peer::Request& request) {
       return answer_look(context_, translation_, request);
     case peer::Request::kDifferences:
       return differences();
+    case peer::Request::kHot: {
+      Ranges hot;
+      for (const Range theirs : from_wire(request.hot())) {
+        TRY_ASSIGN(hot.emplace_back(), translation_.inward(theirs));
+      }
+      engine_.wish_for(hot);
+      return reply;
+    }
     case peer::Request::kHoldings:
       return holdings();
     case peer::Request::kScrub:
@@ -120,13 +128,15 @@ Status Follower::change(const peer::Request& request) {
     case peer::Request::kFlush:
       engine_.settle(request.flush().settled_token());
       return {};
-    case peer::Request::kPut: {
-      const std::string& data = request.put().data();
-      const Range range = from_wire(request.put().range());
-      if (!data.empty() && data.size() != range.size())
-        return fail(Fault::invalid, "the peer sent the wrong amount of data");
-      return apply(data.empty() ? RecordKind::hole : RecordKind::data, range, text_bytes(data));
-    }
+    case peer::Request::kPuts:
+      for (const peer::Request::Put& put : request.puts().puts()) {
+        const std::string& data = put.data();
+        const Range range = from_wire(put.range());
+        if (!data.empty() && data.size() != range.size())
+          return fail(Fault::invalid, "the peer sent the wrong amount of data");
+        TRY(apply(data.empty() ? RecordKind::hole : RecordKind::data, range, text_bytes(data)));
+      }
+      return {};
     case peer::Request::kHandOff:
       return hand_off();
     case peer::Request::kJoin:
@@ -159,11 +169,12 @@ Result<peer::Reply> Follower::differences() {
   Ranges changed = engine_.store().changes.changed();
   found.add(changed);
   for (const Volume* volume : engine_.volumes().all()) {
-    if (own_.shared_disks() ? ledger_.state().membership().standby() == own_.node()
-                            : is_tracked(own_, leader_, volume->name))
-      continue;
-    found.remove(volume->range());
-    if (!own_.shared_disks()) found.add(engine_.data_in(volume->range()).within());
+    const bool member = ledger_.state().membership().standby() == own_.node();
+    const Range afresh = !own_.shared_disks() ? untracked_part(own_, leader_, volume->name)
+                         : member             ? Range()
+                                              : volume->range();
+    found.remove(afresh);
+    if (!own_.shared_disks() && !afresh.empty()) found.add(engine_.data_in(afresh).within());
   }
   peer::Reply reply;
   *reply.mutable_ranges() = translation_.outward(found.within());
@@ -325,8 +336,8 @@ Status Follower::apply(RecordKind kind, Range theirs, Bytes data) {
   };
   // Before and after, since holdings() may clear the list in between.
   note();
-  TRY(kind == RecordKind::data ? engine_.write(range, data, nullptr)
-                               : engine_.zero(range, kind, nullptr));
+  TRY(kind == RecordKind::data ? engine_.write(range, data, this)
+                               : engine_.zero(range, kind, this));
   note();
   return {};
 }

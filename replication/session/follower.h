@@ -12,7 +12,7 @@ Result<peer::Reply> answer_look(PairContext& context, const Translation& transla
 
 // The standby's side of one session. It has no thread: the connections' threads call it.
 // Thread-safe.
-class Follower {
+class Follower final : private Mirror {
  public:
   // `own` is this node's report from before it attached.
   Follower(PairContext& context, Ledger& ledger, uint64_t session, peer::Report own,
@@ -41,6 +41,10 @@ class Follower {
   View view() const;
 
  private:
+  // A standby has no mirror of its own, but must not wait for room once it is fenced.
+  Status confirm(uint64_t /*sequence*/) override { return {}; }
+  Status still_wanted() override { return closer_.status(); }
+
   Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
   Status change(const peer::Request& request);
   Result<peer::Reply> differences();

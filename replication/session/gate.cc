@@ -14,6 +14,8 @@ class Gate::TermMirror final : public Mirror {
                            [&](Replica& replica) { return replica.confirm(sequence); });
   }
 
+  Status still_wanted() override { return gate_.term_ == term_ ? Status() : not_serving(); }
+
  private:
   Gate& gate_;
   const Term term_;
@@ -112,7 +114,8 @@ Status Gate::change(Term term, Range range, bool durable, Change apply) {
   --changes_in_progress_;
   TRY(translate(applied));
   Volume& volume = engine_.volumes().at(range.begin);
-  if (volume.mode != WriteMode::write_back) TRY(write_through(term, volume));
+  if (volume.mode != WriteMode::write_back)
+    TRY(write_through(term, volume, volume.mode != WriteMode::write_through_async));
   return durable ? flush(term) : Status();
 }
 
@@ -126,8 +129,8 @@ Status Gate::zero(Term term, Range range, RecordKind kind, bool durable) {
                 [&](Mirror& mirror) { return engine_.zero(range, kind, &mirror); });
 }
 
-Status Gate::write_through(Term term, Volume& volume) {
-  if (volume.mode != WriteMode::write_through_async && !context_.settings.shared_disks) {
+Status Gate::write_through(Term term, Volume& volume, bool on_both_nodes) {
+  if (on_both_nodes && !context_.settings.shared_disks) {
     TRY(when_safe(term, 0, [&](Replica& replica) {
       // A failure of our own disk shows below.
       std::ignore = replica.write_through(volume);
@@ -142,6 +145,10 @@ Status Gate::write_through(Term term, Volume& volume) {
 }
 
 Status Gate::flush(Term term) {
+  if (context_.settings.volatile_cache) {
+    for (Volume* volume : engine_.volumes().all()) TRY(write_through(term, *volume, true));
+    return {};
+  }
   bool safe_with_peer = false;
   TRY(when_safe(term, 0, [&](Replica& replica) {
     Status flushed =
@@ -155,13 +162,14 @@ Status Gate::flush(Term term) {
 
 void Gate::changed() {
   ++view_.version;
-  const Instant until = view_.term == 0 ? Instant() : view_.peer_required ? lease_ : kNever;
+  const Instant entitled = view_.peer_required ? lease_ : kNever;
   // In this order, so that a reader who sees the new term never sees an old permission.
-  readable_until_ = until;
+  readable_until_ = view_.term == 0 ? Instant() : entitled;
   alone_ = view_.term != 0 && !view_.peer_required && !view_.replica;
   term_ = view_.term;
   if (context_.settings.shared_disks) {
-    for (Volume* volume : engine_.volumes().all()) volume->disk.permit_until(until);
+    for (Volume* volume : engine_.volumes().all())
+      volume->disk.permit_until(view_.term == 0 && !disks_kept_ ? Instant() : entitled);
   }
   changed_->notify_all();
 }
@@ -173,8 +181,9 @@ void Gate::serve_alone() {
   changed();
 }
 
-void Gate::close() {
+void Gate::close(bool keep_disks) {
   const Lock lock(mutex_);
+  disks_kept_ = keep_disks;
   view_.term = 0;
   changed();
 }

@@ -30,7 +30,8 @@ class Gate {
 
   // Opens the gate, in a new term, if it was closed.
   void serve_alone();
-  void close();
+  // Shared disks go offline too, unless they are kept so that the cache can still make room.
+  void close(bool keep_disks = false);
   // From now on the peer is a member, and has every write that was answered before.
   void require_peer();
   // New writes go to the replica. Those it has missed are answered only after caught_up().
@@ -58,7 +59,7 @@ class Gate {
   Status when_safe(Term term, uint64_t sequence, Action with_peer);
   template <class Change>
   Status change(Term term, Range range, bool durable, Change apply);
-  Status write_through(Term term, Volume& volume);
+  Status write_through(Term term, Volume& volume, bool on_both_nodes);
   Status translate(const Status& outcome) const;
   View view() const;
   void changed() REQUIRES(mutex_);
@@ -74,6 +75,7 @@ class Gate {
   std::unique_ptr<Condition> changed_;
   View view_ GUARDED_BY(mutex_);
   Term last_term_ GUARDED_BY(mutex_) = 0;
+  bool disks_kept_ GUARDED_BY(mutex_) = false;
   Instant lease_ GUARDED_BY(mutex_);
 };
 

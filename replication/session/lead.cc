@@ -5,6 +5,7 @@
 namespace dormouse {
 namespace {
 constexpr Duration kSettleInterval = 100ms;
+constexpr Duration kHintInterval = 10s;
 constexpr Duration kMendInterval = 1s;
 constexpr Duration kReleaseInterval = 200ms;
 // An interrupted resync repeats this much at most.
@@ -88,8 +89,9 @@ Status Lead::run() {
   if (context_.settings.shared_disks) spawn("dm-release", [this] { return keep_released(); });
   TRY(exchange_differences(other, peer_is_member));
   spawn("dm-settle", [this, replica] { return keep_settled(*replica); });
-  TRY(copy_changed(*replica, peer_is_member));
+  TRY(copy_changed(*replica, peer_is_member && !other.lost_memory()));
   TRY(make_member(*replica, other));
+  if (!own_.shared_disks()) spawn("dm-hints", [this] { return keep_warm(); });
   return keep_mended(*replica);
 }
 
@@ -192,14 +194,15 @@ Status Lead::exchange_differences(const peer::Report& other, bool peer_is_member
   Ranges unknown;
   Ranges added;
   for (const peer::VolumeReport& entry : own_.volumes()) {
-    const Range volume = engine_.volumes().find(entry.id())->range();
-    const bool start_afresh =
-        own_.shared_disks() ? !peer_is_member : !is_tracked(own_, other, entry.name());
-    const Ranges ours = !start_afresh ? Ranges()
-                                      : (own_.shared_disks() ? engine_.store().dirty(volume)
-                                                             : engine_.data_in(volume))
-                                            .within();
-    if (start_afresh) unknown.push_back(Range::of_volume(entry.id()));
+    const Range volume = engine_.volumes().numbered(entry.id()).range();
+    const Range afresh = !own_.shared_disks() ? untracked_part(own_, other, entry.name())
+                         : peer_is_member     ? Range()
+                                              : volume;
+    const Ranges ours = afresh.empty() ? Ranges()
+                                       : (own_.shared_disks() ? engine_.store().dirty(afresh)
+                                                              : engine_.data_in(afresh))
+                                             .within();
+    unknown.push_back(afresh);
     for (const Ranges& ranges : {ours, theirs.within(volume)})
       added.insert(added.end(), ranges.begin(), ranges.end());
   }
@@ -215,7 +218,7 @@ Status Lead::exchange_differences(const peer::Report& other, bool peer_is_member
   return link_->client.call(request, kDiskRequestLimit).status();
 }
 
-Status Lead::copy_changed(Replica& replica, bool peer_is_member) {
+Status Lead::copy_changed(Replica& replica, bool peer_is_complete) {
   ChangeTracker& changes = engine_.store().changes;
   RangeSet outside;
   outside.add(Range::everything());
@@ -239,24 +242,32 @@ Status Lead::copy_changed(Replica& replica, bool peer_is_member) {
   while (changes.changed_bytes() > 0) {
     Ranges copied;
     uint64_t copied_bytes = 0;
+    const auto note_copied = [&](Range piece) {
+      append_range(copied, piece);
+      copied_bytes += piece.size();
+      bytes_left_ -= piece.size();
+    };
     Status unreadable;
-    for (Range run : changes.changed(kRunsBetweenFlushes)) {
+    Ranges runs = changes.changed(kRunsBetweenFlushes);
+    for (std::span rest(runs); !rest.empty() && copied_bytes < kBytesBetweenFlushes;) {
+      Range& run = rest.front();
       const peer::Pairing* pairing = find_pairing(state, engine_.volumes().at(run.begin).name);
       const bool compare_first =
           pairing != nullptr && pairing->first_copy() && !own_.shared_disks();
-      while (!run.empty() && copied_bytes < kBytesBetweenFlushes) {
-        Result<Range> done = copier.copy_some(run, compare_first);
-        if (!done.ok() && !done.status().is(Fault::corrupt)) return done.status();
-        const Range piece = done.ok() ? *done : run.piece(run.begin, kCopyPieceBytes);
-        run.begin = piece.end;
-        // A member has every answered write, so it can stand in for what we cannot read.
-        if (done.ok() || (peer_is_member && replica.mend(piece).ok())) {
-          append_range(copied, piece);
-          copied_bytes += piece.size();
-          bytes_left_ -= piece.size();
-        } else {
-          unreadable = done.status();
-        }
+      TRY_ASSIGN(const size_t count, compare_first ? size_t{0} : copier.copy_small(rest));
+      for (const Range small : rest.first(count)) note_copied(small);
+      rest = rest.subspan(count);
+      if (count > 0) continue;
+
+      Result<Range> done = copier.copy_some(run, compare_first);
+      if (!done.ok() && !done.status().is(Fault::corrupt)) return done.status();
+      const Range piece = done.ok() ? *done : run.piece(run.begin, kCopyPieceBytes);
+      if ((run.begin = piece.end) == run.end) rest = rest.subspan(1);
+      if (done.ok()) {
+        note_copied(piece);
+      } else {
+        unreadable = done.status();
+        if (peer_is_complete) std::ignore = replica.mend(piece);  // for the next round
       }
     }
     // Ours too: what was copied may have been in memory only.
@@ -324,6 +335,28 @@ Status Lead::keep_mended(Replica& replica) {
           std::ignore = copier.copy_some(piece, false);
       }
     }
+  }
+}
+
+// The standby sees only writes, so it is told what has been worth reading.
+Status Lead::keep_warm() {
+  SetStore& sets = engine_.store().sets;
+  for (std::optional<uint64_t> told_at;;) {
+    TRY(link_->closer.sleep(kHintInterval));
+    uint64_t missed = 0;
+    for (const Volume* volume : engine_.volumes().all()) missed += volume->read_from_disk.total();
+    if (std::exchange(told_at, missed) == missed) continue;
+    Ranges hot;
+    for (const Address set :
+         sets.hottest_sets(std::min<uint64_t>(sets.geometry().set_count / 2, kMaxChangedRuns))) {
+      const Volume* volume = engine_.volumes().find(volume_of(set));
+      const Ranges blocks = sets.blocks(sets.set_of(set), SetStore::Want::all);
+      if (volume != nullptr && !blocks.empty())
+        append_range(hot, volume->range().clip({blocks.front().begin, blocks.back().end}));
+    }
+    peer::Request request;
+    *request.mutable_hot() = to_wire(hot);
+    TRY(link_->client.call(request, context_.settings.slow_timeout));
   }
 }
 

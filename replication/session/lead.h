@@ -46,11 +46,12 @@ class Lead {
   Status beat();
   Result<std::shared_ptr<BatchSender>> open_stream();
   Status exchange_differences(const peer::Report& other, bool peer_is_member);
-  Status copy_changed(Replica& replica, bool peer_is_member);
+  Status copy_changed(Replica& replica, bool peer_is_complete);
   Status make_member(Replica& replica, const peer::Report& other);
   Status keep_settled(Replica& replica);
   Status keep_mended(Replica& replica);
   Status keep_released();
+  Status keep_warm();
 
   void spawn(const char* name, std::function<Status()> body);
   Status unless_ended(const std::function<Status()>& action);

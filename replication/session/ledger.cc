@@ -46,6 +46,8 @@ peer::Report Ledger::report() const {
   report.set_name(context_.settings.node_name);
   *report.mutable_state() = state();
   report.set_nbd_listen(context_.settings.nbd_listen);
+  report.set_dirty_before_pairing(report.state().pair_id() == 0 &&
+                                  context_.engine.dirty_bytes() > 0);
   report.set_active(active_);
   report.set_lost_memory(report.state().memory_losses() != memory_losses_);
   report.set_cache_failed(!context_.engine.store().device->health().ok());

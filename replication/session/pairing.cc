@@ -15,6 +15,13 @@ Range range_of(const peer::VolumeReport& volume) {
   return Range::sized(address_of(volume.id(), 0), volume.size_bytes());
 }
 
+// Both nodes' changed sets together cover every difference in the volume as it then was.
+bool is_tracked(const peer::Report& own, const peer::Report& other, const std::string& volume) {
+  return remembers(own, other, volume) && remembers(other, own, volume) &&
+         find_pairing(own.state(), volume)->tracked() &&
+         find_pairing(other.state(), volume)->tracked();
+}
+
 }  // namespace
 
 const peer::VolumeReport* find_volume(const peer::Report& report, const std::string& name) {
@@ -62,10 +69,13 @@ Status check_compatible(const peer::Report& own, const peer::Report& other) {
   return {};
 }
 
-bool is_tracked(const peer::Report& own, const peer::Report& other, const std::string& volume) {
-  return remembers(own, other, volume) && remembers(other, own, volume) &&
-         find_pairing(own.state(), volume)->tracked() &&
-         find_pairing(other.state(), volume)->tracked();
+Range untracked_part(const peer::Report& own, const peer::Report& other,
+                     const std::string& volume) {
+  const Range whole = range_of(*find_volume(own, volume));
+  if (!is_tracked(own, other, volume)) return whole;
+  const uint64_t known = std::min(find_pairing(own.state(), volume)->size_bytes(),
+                                  find_pairing(other.state(), volume)->size_bytes());
+  return whole.clip({whole.begin + known, whole.end});
 }
 
 bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume) {
@@ -86,6 +96,7 @@ void record_pairings(peer::PairState& state, const peer::Report& own, const peer
     peer::Pairing& pairing = *state.add_pairings();
     if (is_tracked(own, other, volume.name())) {
       pairing = *find_pairing(own.state(), volume.name());
+      if (tracked) pairing.set_size_bytes(volume.size_bytes());
       continue;
     }
     const peer::VolumeReport& theirs = *find_volume(other, volume.name());
@@ -95,6 +106,7 @@ void record_pairings(peer::PairState& state, const peer::Report& own, const peer
     pairing.set_own_disk(volume.disk());
     pairing.set_peer_disk(theirs.disk().substr(0, 512));
     pairing.set_tracked(tracked);
+    pairing.set_size_bytes(volume.size_bytes());
     pairing.set_first_copy(true);
     pairing.set_proven_shared(!volume.disk().empty() && volume.disk() == theirs.disk());
   }

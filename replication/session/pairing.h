@@ -14,10 +14,11 @@ Status check_compatible(const peer::Report& own, const peer::Report& other);
 
 const peer::VolumeReport* find_volume(const peer::Report& report, const std::string& name);
 const peer::Pairing* find_pairing(const peer::PairState& state, const std::string& volume);
-// Both nodes' changed sets together cover every difference in the volume.
-bool is_tracked(const peer::Report& own, const peer::Report& other, const std::string& volume);
 // The peer's disk has been accepted as the mirror of ours, so overwriting it loses nothing.
 bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume);
+// The part of a volume, at our addresses, in which the nodes may differ without either having noted
+// it.
+Range untracked_part(const peer::Report& own, const peer::Report& other, const std::string& volume);
 // Notes in `state` that every volume is vetted, and, if `tracked`, that too.
 void record_pairings(peer::PairState& state, const peer::Report& own, const peer::Report& other,
                      bool tracked);

@@ -101,16 +101,22 @@ Result<std::string> Replica::fetch(Range range, bool bypass_clean) {
 
 Status Replica::mend(Range range) {
   const IoGuard guard(mend_lock_);
-  for (const Range piece : Pieces(range, kMaxPayloadBytes)) {
-    const auto from_peer = [&](MutableBytes out) -> Status {
-      TRY_ASSIGN(const std::string data, fetch(piece, false));
-      copy_bytes(out, text_bytes(data));
-      return {};
-    };
-    TRY(context_.engine.rewrite(piece, from_peer, this));
-    counters_.mended_bytes += piece.size();
+  Engine& engine = context_.engine;
+  // No more than that: the standby may lack a neighbouring write that is still being held.
+  const Ranges unreadable = engine.unreadable(range);
+  for (const Range run : unreadable) {
+    for (const Range piece : Pieces(run, kMaxPayloadBytes)) {
+      const auto from_peer = [&](MutableBytes out) -> Status {
+        TRY_ASSIGN(const std::string data, fetch(piece, false));
+        copy_bytes(out, text_bytes(data));
+        return {};
+      };
+      TRY(engine.rewrite(piece, from_peer, this));
+      counters_.mended_bytes += piece.size();
+    }
   }
-  context_.runtime.warn("mended {} from the peer", context_.engine.describe({range}));
+  if (!unreadable.empty())
+    context_.runtime.warn("mended {} from the peer", engine.describe(unreadable));
   return {};
 }
 

@@ -33,6 +33,7 @@ class Replica final : public Mirror {
 
   // Returns once the standby's ring holds the stream up to `sequence`.
   Status confirm(uint64_t sequence) override { return stream_.reach(sequence); }
+  Status still_wanted() override { return link_->closer.status(); }
   Status catch_up() { return confirm(context_.engine.store().ring.last_sequence()); }
   uint64_t confirmed() const { return stream_.reached(); }
 
@@ -47,7 +48,8 @@ class Replica final : public Mirror {
 
   // The standby's contents, as of every write so far. Keep writers away from the range.
   Result<std::string> fetch(Range range, bool bypass_clean);
-  // Rewrites a range from the standby's copy, which must be in sync.
+  // Rewrites whatever this node cannot read of a range from the standby's copy, which must have
+  // every answered write.
   Status mend(Range range);
 
   SessionLink& link() const { return *link_; }

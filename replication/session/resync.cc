@@ -78,34 +78,76 @@ Status vet_peer(PairContext& context, Closer& closer, const peer::Report& own,
       *request.mutable_inspect() = own;
       TRY(client.call(request, context.settings.timeout));
     }
-    Volume& volume = *context.engine.volumes().find(entry.id());
+    Volume& volume = context.engine.volumes().numbered(entry.id());
     TRY(own.shared_disks() ? vet_shared(client, volume)
                            : vet_mirror(context, client, volume, other.name(), bytes_left));
   }
   return {};
 }
 
+void Copier::add_put(peer::Request& request, Range range, std::string data) {
+  peer::Request::Put& put = *request.mutable_puts()->add_puts();
+  to_wire(range, put.mutable_range());
+  if (all_zero(text_bytes(data))) return;
+  counters_.resync_bytes += data.size();
+  put.set_data(std::move(data));
+}
+
 Status Copier::put(Range range, std::string data) {
   peer::Request request;
-  to_wire(range, request.mutable_put()->mutable_range());
-  counters_.resync_bytes += data.size();
-  request.mutable_put()->set_data(std::move(data));
+  add_put(request, range, std::move(data));
   return replica_.link().client.call(request, kDiskRequestLimit).status();
 }
 
-// Returns the bytes that count against the rate limit.
-Result<uint64_t> Copier::copy_piece(Range piece, bool compare_first) {
+void Copier::charge(uint64_t bytes) {
+  const auto rate = static_cast<double>(context_.settings.resync_bytes_per_second);
+  next_copy_at_ = std::max(next_copy_at_, context_.runtime.now() - 50ms) +
+                  from_seconds(static_cast<double>(bytes) / rate);
+}
+
+Result<size_t> Copier::copy_small(std::span<const Range> runs) {
+  constexpr size_t kMostRuns = 128;
+  constexpr Duration kLongestHold = 10ms;  // writers wait, anywhere between the runs
+  // A quarter of a second's worth, so that a low rate limit is still kept to.
+  const uint64_t most_bytes =
+      std::min(kCopyPieceBytes, context_.settings.resync_bytes_per_second / 4);
+  size_t count = 0;
+  for (uint64_t bytes = 0; count < std::min(runs.size(), kMostRuns); ++count) {
+    bytes += runs[count].size();
+    if (bytes > most_bytes || volume_of(runs[count].begin) != volume_of(runs[0].begin)) break;
+  }
+  // Nor should they wait for a spin-up.
+  if (count < 2 || context_.engine.volumes().at(runs[0].begin).disk.spindle().asleep())
+    return size_t{0};
+
+  TRY(replica_.link().closer.sleep(next_copy_at_ - context_.runtime.now()));
+  const auto still = context_.engine.still({runs[0].begin, runs[count - 1].end});
+  TRY(replica_.catch_up());
+  peer::Request request;
+  size_t copied = 0;
+  for (const Instant deadline = context_.runtime.now() + kLongestHold;
+       copied < count && context_.runtime.now() < deadline; ++copied) {
+    std::string data(runs[copied].size(), '\0');
+    if (!context_.engine.peek(runs[copied], writable_bytes(data), SetStore::Want::all, Need::resync)
+             .ok())
+      break;
+    charge(data.size());
+    add_put(request, runs[copied], std::move(data));
+  }
+  if (copied > 0) TRY(replica_.link().client.call(request, kDiskRequestLimit));
+  return copied;
+}
+
+Status Copier::copy_piece(Range piece, bool compare_first) {
   std::string data(piece.size(), '\0');
   const Status read =
       context_.engine.peek(piece, writable_bytes(data), SetStore::Want::all, Need::resync);
   if (!read.ok()) return Status(Fault::corrupt, read.message());
   if (compare_first) {
     Result<peer::Reply> theirs = ask_digest(replica_.link().client, piece, false);
-    if (theirs.ok() && theirs->data() == sha256(text_bytes(data))) return piece.size();
+    if (theirs.ok() && theirs->data() == sha256(text_bytes(data))) return {};
   }
-  if (all_zero(text_bytes(data))) data.clear();
-  TRY(put(piece, std::move(data)));
-  return piece.size();
+  return put(piece, std::move(data));
 }
 
 Result<Range> Copier::copy_some(Range range, bool compare_first) {
@@ -126,10 +168,8 @@ Result<Range> Copier::copy_some(Range range, bool compare_first) {
       return zeroes;
     }
   }
-  TRY_ASSIGN(const uint64_t cost, copy_piece(piece, compare_first));
-  const double rate = static_cast<double>(context_.settings.resync_bytes_per_second);
-  next_copy_at_ = std::max(next_copy_at_, context_.runtime.now() - 50ms) +
-                  from_seconds(static_cast<double>(cost) / rate);
+  TRY(copy_piece(piece, compare_first));
+  charge(piece.size());
   return piece;
 }
 

@@ -28,9 +28,15 @@ class Copier {
   // this node cannot read its first piece.
   Result<Range> copy_some(Range range, bool compare_first);
 
+  // Copies as many of the first `runs` as are small and quick to read, in one request, and returns
+  // how many. May be none.
+  Result<size_t> copy_small(std::span<const Range> runs);
+
  private:
-  Result<uint64_t> copy_piece(Range piece, bool compare_first);
+  Status copy_piece(Range piece, bool compare_first);
   Status put(Range range, std::string data);
+  void add_put(peer::Request& request, Range range, std::string data);
+  void charge(uint64_t bytes);
 
   PairContext& context_;
   Replica& replica_;

@@ -10,8 +10,11 @@ constexpr uint64_t kSectorBytes = 512;
 
 class Verifier {
  public:
-  Verifier(Engine& engine, Replica& replica, const VerifyOptions& options)
-      : engine_(engine), replica_(replica), options_(options) {}
+  Verifier(PairContext& context, Replica& replica, const VerifyOptions& options)
+      : engine_(context.engine),
+        shared_disks_(context.settings.shared_disks),
+        replica_(replica),
+        options_(options) {}
 
   Status compare(Range piece, RangeSet& differing) {
     const auto still = engine_.still(piece);
@@ -25,6 +28,9 @@ class Verifier {
       const MutableBytes mine = piece.slice(ours.span(), page);
       Result<std::string> theirs = replica_.fetch(page, true);
       TRY(replica_.link().closer.status());
+      // With a shared disk the standby has only what is dirty.
+      if (!theirs.ok() && shared_disks_ && !engine_.store().dirty(page).gaps(page).empty())
+        continue;
       if (!theirs.ok() || (!readable && !look(page, mine).ok())) {
         differing.add(page);
         continue;
@@ -55,6 +61,7 @@ class Verifier {
   }
 
   Engine& engine_;
+  const bool shared_disks_;
   Replica& replica_;
   const VerifyOptions options_;
 };
@@ -96,7 +103,7 @@ Result<VerifyFindings> verify(PairContext& context, Replica* replica, const Veri
     for (const Range range : theirs) wanted.add(range.clip(volume->range()));
     wanted.add(engine.data_in(volume->range()).within());
   }
-  Verifier verifier(engine, *replica, options);
+  Verifier verifier(context, *replica, options);
   for (const Range run : wanted.within()) {
     for (const Range piece : Pieces(run, kCopyPieceBytes)) {
       if (!progress(wanted.bytes() - findings.compared_bytes))

@@ -15,7 +15,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-std::string socket_for(const std::string& device) {
+std::string attached_socket(const std::string& device) {
   return "/run/dormouse/attached/" + fs::path(device).filename().string() + ".sock";
 }
 
@@ -59,7 +59,7 @@ Status attach_command(Runtime& runtime, const std::string& device, GatewayOption
   if (is_attached(device))
     return fail(Fault::refused, "{} is attached already; `dormouse detach` it, or choose another",
                 device);
-  options.socket_path = socket_for(device);
+  options.socket_path = attached_socket(device);
   options.one_client = true;
   for (std::string* path : {&options.relay.tls_psk_file, &options.relay.tls_certificates}) {
     if (!path->empty()) *path = fs::absolute(*path);
@@ -95,7 +95,7 @@ Status detach_command(Runtime& runtime, const std::string& device) {
   }
   TRY(run_command({"nbd-client", "-d", device}, 60s));
   for (const Instant deadline = runtime.now() + 15s;
-       fs::exists(socket_for(device)) && runtime.now() < deadline;)
+       fs::exists(attached_socket(device)) && runtime.now() < deadline;)
     runtime.sleep(20ms);
   fmt::print("{} is detached.\n", device);
   return {};

@@ -33,8 +33,13 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   const peer::PairState state = pair_state_of(root);
   const bool sole =
       state.membership().active() == root.cache_id && state.membership().standby() == 0;
+  if (config.pair.shared_disks &&
+      make_tcp_network(runtime)->dial(config.pair.peer, runtime.now() + config.pair.timeout).ok()) {
+    return fail(
+        Fault::refused,
+        "the disks are shared, and the peer is running; start this node and let the pair decide");
+  }
   if (config.pair.shared_disks && !sole) {
-    TRY(storage.close());
     return fail(Fault::refused,
                 "the disks are shared, and this node was not the last to serve them alone; drain "
                 "that one, or start the pair");
@@ -78,6 +83,7 @@ Status drain_command(Runtime& runtime, const Config& config) {
 Status rebind_command(Runtime& runtime, const Config& config) {
   DiskOpener disks(runtime);
   TRY_ASSIGN(const Storage storage, Storage::open(runtime, config, disks, true));
+  storage.engine->start();  // closing may need room in the log
   TRY(storage.close());
   fmt::print("The cache now belongs to the configured disks.\n");
   return {};

@@ -15,6 +15,7 @@ Status status_command(Runtime& runtime, const Config& config, bool as_json);
 Status drain_command(Runtime& runtime, const Config& config);
 Status inspect_command(Runtime& runtime, const Config& config, bool as_json);
 Status rebind_command(Runtime& runtime, const Config& config);
+Status check_command(Runtime& runtime, const Config& config);
 // For the commands that the running node carries out by itself.
 Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request);
 

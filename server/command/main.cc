@@ -4,6 +4,7 @@
 
 #include "server/command/commands.h"
 #include "server/command/drill/drill.h"
+#include "server/command/replay/replay.h"
 #include "server/config/values.h"
 
 namespace dormouse {
@@ -19,6 +20,7 @@ class CommandLine {
     add_role_commands();
     add_host_commands();
     add_drill();
+    add_replay();
   }
 
   int run(int argc, char** argv) {
@@ -84,6 +86,17 @@ class CommandLine {
     add_for_node("inspect", "Read a stopped node's cache: identity, dirty and lost ranges",
                  [this](const Config& config) { return inspect_command(*runtime_, config, json_); })
         ->add_flag("--json", json_, "Print JSON, with every range");
+    CLI::App* check =
+        add("check", "Test the configuration, devices, peer, etcd and RDMA", [this]() -> Status {
+          if (list_keys_) {
+            for (const std::string& key : config_keys()) fmt::print("{}\n", key);
+            return {};
+          }
+          TRY_ASSIGN(const Config config, load_config(config_path_));
+          return check_command(*runtime_, config);
+        });
+    add_config_option(check)->capture_default_str();
+    check->add_flag("--list-keys", list_keys_, "Only print every configuration key");
     add_for_node("rebind", "Accept the stopped node's disks after they were copied, moved or grown",
                  [this](const Config& config) { return rebind_command(*runtime_, config); });
   }
@@ -95,6 +108,8 @@ class CommandLine {
         ->add_flag("--json", json_, "Print JSON");
     add_for_node("drain", "Write all dirty data to the hard disks",
                  [this](const Config& config) { return drain_command(*runtime_, config); });
+    add_forwarded("reload", "Apply the configuration's volumes: add, remove, grow, change mode",
+                  [](admin::Request& request) { request.mutable_reload(); });
     add_forwarded("sleep", "Write back, then stop the disks now",
                   [](admin::Request& request) { request.mutable_sleep(); });
     add_forwarded("wake", "Start the disks now",
@@ -140,6 +155,57 @@ class CommandLine {
         "With --repair: from the standby's copy instead");
   }
 
+  template <class T>
+  static CLI::Option* add_parsed(CLI::App* command, const char* name,
+                                 Result<T> (*parse)(std::string_view), T& out,
+                                 const char* description) {
+    return command->add_option_function<std::string>(
+        name,
+        [name, parse, &out](const std::string& text) {
+          Result<T> value = parse(text);
+          if (!value.ok()) throw CLI::ValidationError(name, value.status().message());
+          out = *value;
+        },
+        description);
+  }
+
+  void add_replay() {
+    CLI::App* replay =
+        add("replay", "Run a block trace through the engine, on a modelled disk in virtual time",
+            [this] { return replay_command(replay_); });
+    PowerModel& model = replay_.sleep.model;
+    replay->add_option("trace", replay_.trace, "In the MSR Cambridge CSV format")->required();
+    add_parsed(replay, "--cache-size", parse_size, replay_.format.size_bytes, "Of the SSD")
+        ->required();
+    add_parsed(replay, "--set-size", parse_size, replay_.format.set_bytes, "As cache.set_size");
+    add_parsed(replay, "--block-size", parse_size, replay_.format.block_bytes,
+               "As cache.block_size");
+    add_parsed(replay, "--memory", parse_size, replay_.memory_bytes, "As cache.memory [64MiB]");
+    replay->add_option("--policy", replay_.policy, "adaptive, fixed:10s or never")
+        ->capture_default_str();
+    replay
+        ->add_option("--max-spin-ups-per-day", replay_.sleep.max_spin_ups_per_day, "0 for no limit")
+        ->capture_default_str();
+    replay->add_option("--read-ahead", replay_.read_ahead,
+                       "true or false; by default only with adaptive");
+    replay->add_option("--spinning-watts", model.spinning_watts)
+        ->check(CLI::PositiveNumber)
+        ->capture_default_str();
+    replay->add_option("--standby-watts", model.standby_watts)
+        ->check(CLI::NonNegativeNumber)
+        ->capture_default_str();
+    replay->add_option("--spin-up-watts", model.spin_up_watts)
+        ->check(CLI::NonNegativeNumber)
+        ->capture_default_str();
+    replay->add_option("--spin-down-watts", model.spin_down_watts)
+        ->check(CLI::NonNegativeNumber)
+        ->capture_default_str();
+    add_parsed(replay, "--spin-up-time", parse_duration, model.spin_up_time, "[3.2s]");
+    add_parsed(replay, "--spin-down-time", parse_duration, model.spin_down_time, "[0s]");
+    replay->add_option("--svg", replay_.svg, "Draw the power timeline to this file");
+    replay->add_flag("--json", replay_.json, "Print JSON");
+  }
+
   static void add_tls_options(CLI::App* command, RelayOptions& relay) {
     command->add_option("--tls-psk", relay.tls_psk_file, "Keys for nbds://USER@HOST URIs")
         ->check(CLI::ExistingFile);
@@ -155,14 +221,8 @@ class CommandLine {
     command->add_option("--connections", relay.connections, "To the active node")
         ->check(CLI::Range(1, 16))
         ->capture_default_str();
-    command->add_option_function<std::string>(
-        "--wait",
-        [&relay](const std::string& text) {
-          Result<Duration> limit = parse_duration(text);
-          if (!limit.ok()) throw CLI::ValidationError("--wait", limit.status().message());
-          relay.wait_limit = *limit;
-        },
-        "How long requests wait while no node serves [10min]");
+    add_parsed(command, "--wait", parse_duration, relay.wait_limit,
+               "How long requests wait while no node serves [10min]");
     add_tls_options(command, relay);
   }
 
@@ -229,6 +289,8 @@ class CommandLine {
   GatewayOptions gateway_;
   std::string device_;
   DrillOptions drill_;
+  ReplayOptions replay_;
+  bool list_keys_ = false;
   bool json_ = false;
   std::string directory_ = "dormouse-demo";
   uint16_t port_ = 10809;

@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include <csignal>
-#include <fstream>
 #include <nlohmann/json.hpp>
 
 #include "server/command/control_client.h"
@@ -35,13 +34,6 @@ std::vector<uint16_t> free_ports(Runtime& runtime, size_t count) {
     ports.push_back(port);
   }
   return ports;
-}
-
-Status write_file(const std::string& path, const std::string& content) {
-  std::ofstream file(path);
-  file << content;
-  file.close();
-  return file ? Status() : system_failure(errno, path);
 }
 
 }  // namespace

@@ -3,7 +3,6 @@
 
 #include "server/command/commands.h"
 #include "server/command/installation.h"
-#include "server/config/values.h"
 
 namespace dormouse {
 namespace {
@@ -21,8 +20,7 @@ Status serve_command(const Config& config) {
                     "--ipaddr",  config.listen.host,
                     "--port",    std::to_string(config.listen.port),
                     "--threads", std::to_string(config.threads)};
-  const bool tls = !config.tls_psk.empty() || !config.tls_certificates.empty();
-  arguments.emplace_back(tls ? "--tls=require" : "--tls=off");
+  arguments.emplace_back(config.uses_tls() ? "--tls=require" : "--tls=off");
   if (!config.tls_psk.empty()) {
     TRY(read_file(config.tls_psk).status().within("node.tls_psk"));
     arguments.push_back("--tls-psk=" + config.tls_psk);
@@ -42,7 +40,7 @@ Status serve_command(const Config& config) {
                      {fmt::format("allow={}", fmt::join(config.allow, ",")), "deny=all"});
 
   TRY(check_port_is_free(config));
-  if (!tls && config.allow.empty() && !is_loopback(config.listen.host)) {
+  if (config.open_to_all()) {
     fmt::print(stderr,
                "dormouse: warning: anyone who can reach {} can read and write every volume; set "
                "node.allow, node.tls_psk or node.tls_certificates\n",

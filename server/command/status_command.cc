@@ -8,47 +8,51 @@ namespace {
 
 using nlohmann::json;
 
-std::string size(const json& bytes) { return format_size(bytes.get<uint64_t>()); }
-std::string text(const json& value) { return value.is_string() ? value.get<std::string>() : ""; }
+std::string size_of(const json& bytes) { return format_size(bytes.get<uint64_t>()); }
+std::string text_of(const json& value) { return value.is_string() ? value.get<std::string>() : ""; }
 
 void print_peer(const json& status) {
   const json& peer = status["peer"];
-  std::string line = text(peer["state"]);
+  std::string line = text_of(peer["state"]);
   if (peer["transport"].is_string())
-    line += fmt::format(", over {} ({})", text(peer["transport"]), text(peer["transport_reason"]));
+    line += fmt::format(", over {} ({})", text_of(peer["transport"]),
+                        text_of(peer["transport_reason"]));
   if (peer["state"] == "syncing")
-    line += fmt::format(", {} left", size(peer["resync"]["left_bytes"]));
+    line += fmt::format(", {} left", size_of(peer["resync"]["left_bytes"]));
   if (peer["resync"]["left_seconds"].is_number())
     line += ", about " + format_duration(peer["resync"]["left_seconds"]);
-  if (peer["problem"].is_string()) line += ": " + text(peer["problem"]);
-  fmt::print("peer    {}{}\n", peer["name"].is_string() ? text(peer["name"]) + ", " : "", line);
+  if (peer["problem"].is_string()) line += ": " + text_of(peer["problem"]);
+  fmt::print("peer    {}{}\n", peer["name"].is_string() ? text_of(peer["name"]) + ", " : "", line);
   const json& etcd = status["etcd"];
   fmt::print("etcd    {}\n", etcd.is_null()              ? "none; failover is by hand"
                              : etcd["problem"].is_null() ? "no problem seen"
-                                                         : text(etcd["problem"]));
+                                                         : text_of(etcd["problem"]));
 }
 
 void print_volume(const json& volume) {
-  fmt::print("volume  {}: {}, {}, {} dirty\n", text(volume["name"]), size(volume["size_bytes"]),
-             text(volume["mode"]), size(volume["dirty_bytes"]));
+  fmt::print("volume  {}: {}, {}, {} dirty\n", text_of(volume["name"]),
+             size_of(volume["size_bytes"]), text_of(volume["mode"]),
+             size_of(volume["dirty_bytes"]));
   const json& read = volume["read_bytes"];
   fmt::print("        read {} from memory, {} from the SSD, {} from the disk; wrote {}\n",
-             size(read["memory"]), size(read["ssd"]), size(read["disk"]),
-             size(volume["written_bytes"]));
+             size_of(read["memory"]), size_of(read["ssd"]), size_of(read["disk"]),
+             size_of(volume["written_bytes"]));
   const json& disk = volume["disk"];
   if (disk["power_control"] == "none") {
-    fmt::print("        no power control ({})\n", text(disk["power_problem"]));
+    fmt::print("        no power control ({})\n", text_of(disk["power_problem"]));
   } else {
     const std::string last = disk["last_wake_reason"].is_string()
-                                 ? fmt::format(" (last: {})", text(disk["last_wake_reason"]))
+                                 ? fmt::format(" (last: {})", text_of(disk["last_wake_reason"]))
                                  : "";
     fmt::print("        disk {}; {} spin-ups{}; slept {}; an estimated {:.3g} Wh used\n",
-               text(disk["state"]), disk["spin_ups"].get<uint64_t>(), last,
+               text_of(disk["state"]), disk["spin_ups"].get<uint64_t>(), last,
                format_duration(disk["asleep_seconds"]),
                disk["estimated_joules"].get<double>() / 3600);
-    if (disk["power_problem"].is_string()) fmt::print("        {}\n", text(disk["power_problem"]));
+    if (disk["power_problem"].is_string())
+      fmt::print("        {}\n", text_of(disk["power_problem"]));
   }
-  if (disk["failure"].is_string()) fmt::print("        disk failing: {}\n", text(disk["failure"]));
+  if (disk["failure"].is_string())
+    fmt::print("        disk failing: {}\n", text_of(disk["failure"]));
   for (const json& range : volume["lost_ranges"])
     fmt::print("        LOST: {} bytes at {}\n", range["length"].get<uint64_t>(),
                range["offset"].get<uint64_t>());
@@ -65,13 +69,13 @@ Status status_command(Runtime& runtime, const Config& config, bool as_json) {
     return {};
   }
   const json status = json::parse(document);
-  fmt::print("{}\n\n", text(status["summary"]));
-  fmt::print("node    {}, {}, epoch {}\n", text(status["node"]), text(status["role"]),
+  fmt::print("{}\n\n", text_of(status["summary"]));
+  fmt::print("node    {}, {}, epoch {}\n", text_of(status["node"]), text_of(status["role"]),
              status["epoch"].get<uint64_t>());
   if (status["topology"] != "single") print_peer(status);
   const json& cache = status["cache"];
   fmt::print("cache   {}; {} of {} sets free, {} dirty; log {:.0f}% full\n",
-             size(cache["size_bytes"]), cache["free_sets"].get<uint64_t>(),
+             size_of(cache["size_bytes"]), cache["free_sets"].get<uint64_t>(),
              cache["sets"].get<uint64_t>(), cache["dirty_sets"].get<uint64_t>(),
              100 * cache["log_fullness"].get<double>());
   for (const json& volume : status["volumes"]) print_volume(volume);

@@ -29,6 +29,8 @@ void read_node(Section&& node, Config& config) {
 void read_cache(Section&& cache, Config& config) {
   cache.require("device");
   cache.device("device", config.cache_device);
+  config.pair.volatile_cache = cache.says("device", "memory");
+  if (config.pair.volatile_cache) config.cache_device = config.run_dir + "/cache";
   FormatOptions& format = config.format;
   cache.size("size", format.size_bytes, MiB);
   cache.size("memory", config.memory_bytes, MiB);
@@ -45,6 +47,8 @@ void read_power(Section&& power, VolumeConfig& volume) {
       {{"adaptive", Kind::adaptive}, {"fixed", Kind::fixed}, {"never", Kind::never}});
   power.duration("idle", sleep.idle, 10ms);
   power.count("max_spin_ups_per_day", sleep.max_spin_ups_per_day, 0, 1'000'000'000);
+  sleep.read_ahead = sleep.kind == Kind::adaptive;
+  power.flag("read_ahead", sleep.read_ahead);
   power.duration("max_dirty_age", sleep.max_dirty_age, 1s);
   power.choice<DriverChoice>("driver", volume.driver,
                              {{"auto", DriverChoice::automatic},
@@ -165,6 +169,10 @@ Config read_all(Reading& reading, const toml::table& table) {
 }
 
 }  // namespace
+
+bool Config::open_to_all() const {
+  return !uses_tls() && allow.empty() && !is_loopback(listen.host);
+}
 
 const VolumeConfig* Config::find_volume(std::string_view volume) const {
   const auto found = std::find_if(volumes.begin(), volumes.end(),

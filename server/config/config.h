@@ -44,6 +44,9 @@ struct Config {
   EtcdSettings etcd;
   Command fence_command;
 
+  bool uses_tls() const { return !tls_certificates.empty() || !tls_psk.empty(); }
+  // It listens beyond loopback, and asks nothing of clients.
+  bool open_to_all() const;
   std::string control_socket() const { return run_dir + "/control.sock"; }
   const VolumeConfig* find_volume(std::string_view volume) const;
 };

@@ -33,6 +33,9 @@ class Section {
   // Calls `read` for each [[key]].
   void each(const std::string& key, const std::function<void(Section&)>& read);
 
+  bool says(const std::string& key, std::string_view word) const {
+    return table_ != nullptr && (*table_)[key] == word;
+  }
   void require(const std::string& key);
   void text(const std::string& key, std::string& out);
   void path(const std::string& key, std::string& out);

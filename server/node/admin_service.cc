@@ -8,7 +8,7 @@ namespace dormouse {
 namespace {
 constexpr Duration kPatience = 5s;
 constexpr Duration kProgressInterval = 250ms;
-constexpr uint32_t kMaxRequestBytes = 4096;
+constexpr uint32_t kMaxAdminRequestBytes = 4096;
 }  // namespace
 
 // Tells the caller, from a thread of its own, how long work is going.
@@ -54,7 +54,7 @@ AdminService::AdminService(Node& node, std::unique_ptr<Listener> listener)
 void AdminService::serve(ConnectionServer::Connection& connection) {
   admin::Request request;
   if (!receive_message(*connection.channel, request, node_.runtime().now() + kPatience,
-                       kMaxRequestBytes)
+                       kMaxAdminRequestBytes)
            .ok())
     return;
   connection.trusted = true;
@@ -79,6 +79,9 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
     case admin::Request::kTakeSwitchover:
       TRY(node_.pair().take_switchover());
       return "This node is active now.";
+    case admin::Request::kReload:
+      call.report_progress("writing back", [&engine] { return engine.dirty_bytes(); });
+      return node_.reload();
     case admin::Request::kVerify:
       return verify(request.verify(), call);
     case admin::Request::kSleep:

@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "server/monitor/http_service.h"
 #include "server/node/admin_service.h"
 
 namespace dormouse {
@@ -48,6 +49,9 @@ Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
     TRY(node->open_pair(std::move(drop_clients)));
     TRY_ASSIGN(auto listener, listen_unix(runtime, config.control_socket()));
     node->admin_ = std::make_unique<AdminService>(*node, std::move(listener));
+    if (config.http) {
+      TRY_ASSIGN(node->http_, HttpService::bind(*node, *config.http));
+    }
     return {};
   }();
   TRY(opened);
@@ -82,6 +86,7 @@ void Node::start() {
     return 500ms;
   });
   admin_->start();
+  if (http_) http_->start();
 }
 
 Status Node::stop() {
@@ -95,6 +100,7 @@ Status Node::stop() {
 Node::~Node() {
   if (storage_) engine().abort();
   if (pair_) pair_->abort();
+  http_.reset();
   admin_.reset();
 }
 

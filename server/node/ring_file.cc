@@ -38,10 +38,14 @@ Result<bool> RingFile::map_existing() {
   return same_bytes(mapping_.span().first(boot.size()), text_bytes(boot));
 }
 
-Result<RingFile> RingFile::open(const std::string& run_dir, uint64_t size_bytes) {
+Status make_run_dir(const std::string& run_dir) {
   std::error_code error;
   if (std::filesystem::create_directories(run_dir, error)) chmod(run_dir.c_str(), S_IRWXU);
-  if (error) return system_failure(error.value(), "node.run_dir: cannot create " + run_dir);
+  return error ? system_failure(error.value(), "node.run_dir: cannot create " + run_dir) : Status();
+}
+
+Result<RingFile> RingFile::open(const std::string& run_dir, uint64_t size_bytes) {
+  TRY(make_run_dir(run_dir));
   RingFile ring;
   ring.path_ = run_dir + "/ring";
   ring.file_ = Descriptor(

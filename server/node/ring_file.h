@@ -28,6 +28,7 @@ class RingFile {
   bool created_ = false;
 };
 
+Status make_run_dir(const std::string& run_dir);
 uint64_t ring_bytes_for(uint64_t memory_bytes);
 
 }  // namespace dormouse

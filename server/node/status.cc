@@ -157,6 +157,7 @@ Json status_document(const Node& node) {
           {"health", verdict.health},
           {"summary", verdict.summary},
           {"reason", or_null(pair.reason)},
+          {"promotable", pair.promotable},
           {"version", DORMOUSE_VERSION},
           {"topology", !config->pair.paired        ? "single"
                        : config->pair.shared_disks ? "shared"

@@ -13,8 +13,6 @@
 namespace dormouse {
 namespace {
 
-constexpr uint64_t kDefaultCacheFileBytes = GiB;
-
 // The machine's memory, or the control group's limit if that is less.
 uint64_t memory_limit() {
   struct sysinfo info {};
@@ -29,17 +27,6 @@ uint64_t memory_limit() {
   return group_limit > 0 ? std::min(limit, group_limit) : limit;
 }
 
-Status check_memory(const Config& config, const Geometry& geometry) {
-  const uint64_t needed = predict_memory(config, geometry);
-  if (needed <= memory_limit()) return {};
-  return fail(
-      Fault::invalid,
-      "this node needs {} of memory ({} for cache.memory, {} for the map of its sets), and has {}; "
-      "lower cache.memory, or format with a smaller cache.size or a larger cache.block_size",
-      format_size(needed), format_size(config.memory_bytes),
-      format_size(SetTable::memory_bytes(geometry)), format_size(memory_limit()));
-}
-
 // True if it made the file.
 Result<bool> create_cache_file(const Config& config) {
   const std::string& path = config.cache_device;
@@ -49,6 +36,7 @@ Result<bool> create_cache_file(const Config& config) {
   const bool device_name = path.starts_with("/dev/") && !path.starts_with("/dev/shm/");
   if (is_nbd_uri(path) || (exists ? !S_ISREG(status.st_mode) || status.st_size != 0 : device_name))
     return false;
+  if (config.pair.volatile_cache) TRY(make_run_dir(config.run_dir));
   const Descriptor file(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, S_IRUSR | S_IWUSR));
   if (!file.valid()) return system_failure(errno, "cache.device: cannot create " + path);
   const uint64_t size =
@@ -95,8 +83,8 @@ Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& vol
   return spindle.status().within("volume.power.driver");
 }
 
-Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, bool shared) {
-  auto device = volume.tier.empty() ? open_device(volume.backing, shared)
+Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking) {
+  auto device = volume.tier.empty() ? open_device(volume.backing, locking)
                                     : open_relay_device(runtime_, {.uris = volume.tier});
   TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
   TRY_ASSIGN(auto spindle, spindle_for(volume));
@@ -106,7 +94,8 @@ Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, bool shared) {
 Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config) {
   std::vector<VolumeSetup> setups;
   for (const VolumeConfig& volume : config.volumes) {
-    TRY_ASSIGN(VolumeSetup setup, open(volume, config.pair.shared_disks));
+    TRY_ASSIGN(VolumeSetup setup,
+               open(volume, config.pair.shared_disks ? Locking::shared : Locking::exclusive));
     setups.push_back(std::move(setup));
   }
   return setups;
@@ -129,8 +118,22 @@ uint64_t predict_memory(const Config& config, const Geometry& geometry) {
   return Engine::memory_needed(geometry, ring_bytes_for(config.memory_bytes), config.memory_bytes);
 }
 
+Status check_memory(const Config& config, const Geometry& geometry) {
+  const uint64_t needed = predict_memory(config, geometry);
+  if (needed <= memory_limit()) return {};
+  return fail(
+      Fault::invalid,
+      "this node needs {} of memory ({} for cache.memory, {} for the map of its sets), and has {}; "
+      "lower cache.memory, or format with a smaller cache.size or a larger cache.block_size",
+      format_size(needed), format_size(config.memory_bytes),
+      format_size(SetTable::memory_bytes(geometry)), format_size(memory_limit()));
+}
+
 Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener& disks,
                               bool rebind) {
+  // A cache in memory is gone after every power cut, and then there is nothing to lose.
+  if (config.pair.volatile_cache && !std::filesystem::exists(config.cache_device))
+    TRY(format_storage(runtime, config));
   TRY_ASSIGN(auto cache, open_cache_device(config));
   TRY_ASSIGN(auto volumes, disks.open_all(config));
   std::vector<Repair> unused;

@@ -7,11 +7,13 @@
 
 namespace dormouse {
 
+constexpr uint64_t kDefaultCacheFileBytes = GiB;
+
 // Opens volumes' disks. Those on one physical disk get one spindle.
 class DiskOpener {
  public:
   explicit DiskOpener(Runtime& runtime) : runtime_(runtime) {}
-  Result<VolumeSetup> open(const VolumeConfig& volume, bool shared);
+  Result<VolumeSetup> open(const VolumeConfig& volume, Locking locking);
   Result<std::vector<VolumeSetup>> open_all(const Config& config);
 
  private:
@@ -38,5 +40,7 @@ Result<std::unique_ptr<Device>> open_cache_device(const Config& config);
 Result<Geometry> format_storage(Runtime& runtime, const Config& config);
 // All that a node with this cache may allocate for itself.
 uint64_t predict_memory(const Config& config, const Geometry& geometry);
+// Fails if this machine has less than that.
+Status check_memory(const Config& config, const Geometry& geometry);
 
 }  // namespace dormouse

@@ -53,11 +53,17 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
   const Lock lock(mutex_);
   if (clients_.size() >= kMaxClients)
     return fail(Fault::refused, "a node takes at most {} connections", kMaxClients);
+  // Counted first, so that a removal either sees this client or is seen by it.
+  if (++volume.connections <= 0) {
+    --volume.connections;
+    return fail(Fault::refused, "the volume has been removed");
+  }
   return clients_.emplace_back(new Client{volume, read_only, term, tag, std::move(own)}).get();
 }
 
 void Clients::remove(const Client* client) {
   const Lock lock(mutex_);
+  --client->volume.connections;
   clients_.remove_if([&](const auto& entry) { return entry.get() == client; });
 }
 

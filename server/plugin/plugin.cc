@@ -54,10 +54,12 @@ int callback(Body body) {
 
 // A client takes any error reply as final, so a change of role must look like a lost connection.
 template <class Body>
-int request(void* handle, Body body) {
+int request(void* handle, Operation operation, Body body) {
   return callback([&] {
+    const Instant began = plugin().runtime->now();
     Client& client = client_of(handle);
     Status outcome = body(client);
+    plugin().node->latencies().of(operation).record(plugin().runtime->now() - began);
     if (outcome.is(Fault::not_serving)) client.drop();
     return outcome;
   });
@@ -166,14 +168,14 @@ int on_block_size(void* /*handle*/, uint32_t* minimum, uint32_t* preferred, uint
 }
 
 int on_pread(void* handle, void* data, uint32_t count, uint64_t offset, uint32_t /*flags*/) {
-  return request(handle, [&](Client& client) {
+  return request(handle, Operation::read, [&](Client& client) {
     return gate().read(client.term, range_of(client, count, offset),
                        {static_cast<std::byte*>(data), count});
   });
 }
 
 int on_pwrite(void* handle, const void* data, uint32_t count, uint64_t offset, uint32_t flags) {
-  return request(handle, [&](Client& client) {
+  return request(handle, Operation::write, [&](Client& client) {
     const Bytes bytes(static_cast<const std::byte*>(data), count);
     return client.change([&] {
       return gate().write(client.term, range_of(client, count, offset), bytes, fua(flags));
@@ -182,11 +184,12 @@ int on_pwrite(void* handle, const void* data, uint32_t count, uint64_t offset, u
 }
 
 int on_flush(void* handle, uint32_t /*flags*/) {
-  return request(handle, [](Client& client) { return gate().flush(client.term); });
+  return request(handle, Operation::flush,
+                 [](Client& client) { return gate().flush(client.term); });
 }
 
 int on_zero(void* handle, uint32_t count, uint64_t offset, uint32_t flags) {
-  return request(handle, [&](Client& client) {
+  return request(handle, Operation::zero, [&](Client& client) {
     const RecordKind kind =
         (flags & NBDKIT_FLAG_MAY_TRIM) != 0 ? RecordKind::hole : RecordKind::zero;
     return client.change([&] {
@@ -203,7 +206,7 @@ int on_trim(void* handle, uint32_t count, uint64_t offset, uint32_t flags) {
 
 int on_extents(void* handle, uint32_t count, uint64_t offset, uint32_t flags,
                nbdkit_extents* extents) {
-  return request(handle, [&](Client& client) -> Status {
+  return request(handle, Operation::other, [&](Client& client) -> Status {
     // A client that wants one extent at a time must not pay for gigabytes each time.
     const bool one = (flags & NBDKIT_FLAG_REQ_ONE) != 0;
     const Range range = range_of(client, count, offset)
@@ -224,7 +227,7 @@ int on_extents(void* handle, uint32_t count, uint64_t offset, uint32_t flags,
 }
 
 int on_cache(void* handle, uint32_t count, uint64_t offset, uint32_t /*flags*/) {
-  return request(handle, [&](Client& client) {
+  return request(handle, Operation::other, [&](Client& client) {
     return gate().prefetch(client.term, range_of(client, count, offset));
   });
 }

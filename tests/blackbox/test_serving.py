@@ -224,7 +224,7 @@ def test_it_works_as_a_forked_daemon_with_relative_paths_and_closed_streams(rig)
     second.volumes[0]["backing"] = second.disk.name
     second.save()
     host, port = second.node["listen"].split(":")
-    command = f"exec nbdkit -P b.pid -i {host} -p {port} {PLUGIN} config=b.toml <&- >&- 2>&-"
+    command = f"exec nbdkit -P b.pid -i {host} -p {port} {PLUGIN} config=b.toml </dev/null >/dev/null 2>&1"
     subprocess.run(["sh", "-c", command], cwd=rig.directory, check=True)
     pid_file = rig.directory / "b.pid"
     pid = int(wait_for(lambda: pid_file.exists() and pid_file.read_text()))

@@ -2,7 +2,7 @@
 
 namespace dormouse::testing {
 namespace {
-constexpr uint64_t kSectorBytes = 512;
+constexpr uint64_t kTearBytes = 512;
 }
 
 std::string random_bytes(Random& random, size_t size) {
@@ -127,7 +127,7 @@ void Medium::cut_power(Random& random, bool garble) {
     const Bytes data = text_bytes(write.data);
     // A long run of zeroes tears in larger steps, to keep this quick.
     const uint64_t unit =
-        std::max({kSectorBytes, info.sector_bytes, std::bit_floor(write.range.size() / 4096)});
+        std::max({kTearBytes, info.sector_bytes, std::bit_floor(write.range.size() / 4096)});
     for (const Range sector : Pieces(write.range, unit)) {
       if (fate == 1 || chance(random, 60)) {
         durable_.write(sector, data.empty() ? data : write.range.slice(data, sector));

@@ -128,7 +128,8 @@ TEST(WriteRing, RecoversExactlyTheRecordsThatWereNotLogged) {
   for (uint64_t sequence = 1; sequence <= 2000; ++sequence) {
     payloads.push_back(random_bytes(random, pick(random, 1, 40 * KiB)));
     ASSERT_OK(ring.append(RecordKind::data, {0, payloads.back().size()},
-                          text_bytes(payloads.back()), [] { FAIL(); }));
+                          text_bytes(payloads.back()),
+                          [] { return fail(Fault::no_space, "full"); }));
     const uint64_t logged = sequence - std::min<uint64_t>(sequence, 5);
     ring.release_logged(logged);
 

@@ -191,6 +191,36 @@ TEST(DiskErrors, WritersWaitWhenTheCacheIsFullOfStuckData) {
   });
 }
 
+TEST(SsdErrors, APassingReadErrorLosesNothing) {
+  with_cluster({}, [](Cluster& cluster) {
+    ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+    int failures = 3;
+    cluster.machine(0).ssd->faults.set([&](Access access, Range) {
+      return access == Access::read && failures-- > 0 ? fail(Fault::io, "hiccup") : Status();
+    });
+    EXPECT_OK(cluster.engine().drain());
+    EXPECT_LT(failures, 0);
+    cluster.machine(0).ssd->faults.set({});
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(DiskErrors, ABadSectorIsMendedFromThePeerWithoutUndoingAHeldWrite) {
+  with_cluster({.paired = true, .etcd = false}, [](Cluster& cluster) {
+    constexpr Range kBad{40 * KiB, 44 * KiB};
+    cluster.machine(0).disks[0]->faults.set(failing(Access::read, kBad));
+    cluster.kill(1);
+    const auto writer = cluster.runtime.spawn("writer", [&] {
+      EXPECT_OK(write_random(cluster, {0, 4 * KiB}));
+    });
+    cluster.runtime.sleep(1s);
+    cluster.engine().store().changes.add({{0, 64 * KiB}});  // as if runs had been widened
+    ASSERT_OK(cluster.start(1));
+    EXPECT_OK(cluster.check_everything());
+    EXPECT_EQ(cluster.machine(0).life->pair->counters().mended_bytes, kBad.size());
+  });
+}
+
 TEST(SsdErrors, AFailedFlushIsNeverFollowedByAGoodOne) {
   with_cluster({}, [](Cluster& cluster) {
     ASSERT_OK(write_random(cluster, {0, 8 * KiB}));

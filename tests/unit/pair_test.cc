@@ -286,6 +286,28 @@ TEST(SharedDisk, TheStandbyLeavesItAloneAndLetsGoOfWhatIsWrittenBack) {
   });
 }
 
+TEST(SharedDisk, AStandbyWhoseCacheIsFullStillTakesOver) {
+  Cluster::Options options = roomy(48 * MiB);
+  options.paired = options.shared_disks = true;
+  with_cluster(options, [](Cluster& cluster) {
+    Medium& disk = *cluster.machine(0).disks[0];
+    disk.faults.set(failing(Medium::Access::write));
+    // Dirty data that only the standby has, so that it fills up first.
+    const Buffer filler = Buffer::zeroed(8 * MiB);
+    ASSERT_OK(cluster.engine(1).write({40 * MiB, 48 * MiB}, filler.span(), nullptr));
+    cluster.network.bar_dialing(0, true);
+    cluster.etcd.reachable[0] = false;
+    const auto writer = cluster.runtime.spawn("writer", [&] {
+      std::ignore = write_random(cluster, {0, 30 * MiB});
+    });
+    cluster.runtime.sleep(8s);
+    cluster.kill(0);
+    disk.faults.set({});
+    ASSERT_OK(cluster.await_active(false));
+    EXPECT_OK(write_random(cluster, {0, MiB}, 1));
+  });
+}
+
 TEST(SharedDisk, TwoBlankDisksWithoutSerialNumbersAreFoundOut) {
   simulate({.paired = true, .shared_disks = true}, [](Cluster& cluster) {
     for (auto& disk : cluster.machine(1).disks) {

@@ -39,7 +39,7 @@ Status drill_live_pair(Runtime& runtime, const Config& config, const DrillOption
   RelayOptions relay = options.relay;
   relay.wait_limit = 30s;
   if (relay.uris.empty()) {
-    const bool tls = !config.tls_psk.empty() || !config.tls_certificates.empty();
+    const bool tls = config.uses_tls();
     TRY_ASSIGN(const Endpoint peer,
                parse_endpoint(status["peer"]["listen"].get<std::string>(), config.listen.port));
     if (is_loopback(peer.host) && !is_loopback(config.pair.peer.host)) {

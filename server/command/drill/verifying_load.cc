@@ -3,7 +3,7 @@
 namespace dormouse {
 namespace {
 using Kind = RelayRequest::Kind;
-constexpr int kDepth = 8;
+constexpr int kLoadDepth = 8;
 constexpr uint64_t kMaxBlocks = 16384;
 }  // namespace
 
@@ -13,7 +13,7 @@ Result<std::unique_ptr<VerifyingLoad>> VerifyingLoad::start(Runtime& runtime,
   std::unique_ptr<VerifyingLoad> load(new VerifyingLoad(runtime, options, writes));
   for (; !load->relay_.info(); load->relay_.poll_once()) TRY(load->relay_.failure());
   const uint64_t blocks = std::min(load->relay_.info()->size_bytes / kPageBytes, kMaxBlocks);
-  if (blocks < 2 * kDepth) return fail(Fault::invalid, "the volume is too small for a drill");
+  if (blocks < 2 * kLoadDepth) return fail(Fault::invalid, "the volume is too small for a drill");
   load->blocks_.resize(blocks);
   load->thread_ = runtime.spawn("dm-load", [&own = *load] { own.run(); });
   return load;
@@ -88,14 +88,14 @@ void VerifyingLoad::send_next() {
 void VerifyingLoad::run() {
   const auto working = [&] { return relay_.failure().ok() && tally_.errors == 0; };
   while (!stopping_ && working()) {
-    while (in_flight_ < (writes_ ? kDepth : 1) && working()) send_next();
+    while (in_flight_ < (writes_ ? kLoadDepth : 1) && working()) send_next();
     relay_.poll_once();
     if (!writes_) runtime_.sleep(1ms);
   }
   while (in_flight_ > 0) relay_.poll_once();
   for (uint64_t number = 0; number < blocks_.size() && working(); ++number) {
     if (blocks_[number].version != 0) check(number);
-    while (in_flight_ >= kDepth) relay_.poll_once();
+    while (in_flight_ >= kLoadDepth) relay_.poll_once();
   }
   while (in_flight_ > 0) relay_.poll_once();
   tally_.failure = relay_.failure();

@@ -1,0 +1,128 @@
+#include "server/monitor/metrics.h"
+
+#include <prometheus/metric_family.h>
+#include <prometheus/text_serializer.h>
+
+#include <nlohmann/json.hpp>
+
+#include "server/node/status.h"
+
+namespace dormouse {
+namespace {
+
+using Document = nlohmann::ordered_json;
+using Labels = std::vector<prometheus::ClientMetric::Label>;
+
+class Exposition {
+ public:
+  // A name that ends in _total is a counter.
+  void add(const std::string& name, const char* help, const Document& value, Labels labels = {}) {
+    const bool counter = name.ends_with("_total");
+    prometheus::ClientMetric& metric = sample(
+        name, help, counter ? prometheus::MetricType::Counter : prometheus::MetricType::Gauge,
+        std::move(labels));
+    metric.counter.value = metric.gauge.value =
+        value.is_boolean() ? static_cast<double>(value.get<bool>()) : value.get<double>();
+  }
+
+  // One series for each state, of which one is 1.
+  void add_states(const std::string& name, const char* help, const Document& value,
+                  const std::string& label, std::initializer_list<const char*> states,
+                  const Labels& others = {}) {
+    for (const char* state : states) {
+      Labels labels = others;
+      labels.push_back({label, state});
+      add(name, help, value == state, std::move(labels));
+    }
+  }
+
+  void add_latency(const char* operation, const LatencyHistogram& latency) {
+    auto& histogram = sample("request_seconds", "Time to answer clients",
+                             prometheus::MetricType::Histogram, {{"operation", operation}})
+                          .histogram;
+    const auto& bounds = LatencyHistogram::kBounds;
+    for (size_t bucket = 0; bucket <= bounds.size(); ++bucket) {
+      histogram.sample_count += latency.count(bucket);
+      histogram.bucket.push_back(
+          {histogram.sample_count, bucket < bounds.size()
+                                       ? seconds(bounds.at(bucket))
+                                       : std::numeric_limits<double>::infinity()});
+    }
+    histogram.sample_sum = latency.total_seconds();
+  }
+
+  std::string text() const { return prometheus::TextSerializer().Serialize(families_); }
+
+ private:
+  prometheus::ClientMetric& sample(const std::string& name, const char* help,
+                                   prometheus::MetricType type, Labels labels) {
+    const std::string full = "dormouse_" + name;
+    auto family = std::find_if(families_.begin(), families_.end(),
+                               [&](const auto& each) { return each.name == full; });
+    if (family == families_.end()) family = families_.insert(family, {full, help, type, {}});
+    return family->metric.emplace_back(prometheus::ClientMetric{.label = std::move(labels)});
+  }
+
+  std::vector<prometheus::MetricFamily> families_;
+};
+
+void add_volume(Exposition& out, const Document& volume) {
+  const Labels labels{{"volume", volume["name"]}};
+  out.add("volume_size_bytes", "Size of the volume", volume["size_bytes"], labels);
+  out.add("dirty_bytes", "Not yet on this node's disk", volume["dirty_bytes"], labels);
+  out.add("lost_ranges", "Corrupt dirty ranges with no good copy", volume["lost_ranges"].size(),
+          labels);
+  out.add("written_bytes_total", "Written to the volume", volume["written_bytes"], labels);
+  for (const auto& tier : volume["read_bytes"].items())
+    out.add("read_bytes_total", "Read by clients, by where it was found", tier.value(),
+            {labels[0], {"tier", tier.key()}});
+  const Document& disk = volume["disk"];
+  out.add_states("disk_state", "Power state", disk["state"], "state",
+                 {"awake", "asleep", "waking", "unknown"}, labels);
+  out.add("disk_spin_ups_total", "Spin-ups", disk["spin_ups"], labels);
+  out.add("disk_asleep_seconds_total", "Time asleep", disk["asleep_seconds"], labels);
+  out.add("disk_estimated_joules_total", "Energy, estimated from the power model",
+          disk["estimated_joules"], labels);
+  out.add("disk_requests_total", "Requests to the disk", disk["requests"], labels);
+  out.add("disk_errors_total", "Failed requests to the disk", disk["errors"], labels);
+}
+
+}  // namespace
+
+std::string metrics_text(const Node& node) {
+  const Document status = status_document(node);
+  const Document& peer = status["peer"];
+  const Document& cache = status["cache"];
+  Exposition out;
+  out.add_states("health", "The verdict of dormouse status", status["health"], "health",
+                 {"safe", "single", "at-risk", "waiting", "damaged"});
+  out.add_states("role", "This node's role", status["role"], "role",
+                 {"single", "active", "standby", "waiting"});
+  out.add("epoch", "Rises with each change of who serves", status["epoch"]);
+  out.add("unprotected_bytes", "Dirty, and on this node alone", status["unprotected_bytes"]);
+  if (status["topology"] != "single") {
+    out.add_states("peer_state", "The peer as this node sees it", peer["state"], "state",
+                   {"in-sync", "syncing", "absent"});
+    out.add("mirror_batches_total", "Batches sent to the standby", peer["mirror"]["batches"]);
+    out.add("mirror_records_total", "Records sent to the standby", peer["mirror"]["records"]);
+    out.add("mirror_bytes_total", "Data sent to the standby", peer["mirror"]["bytes"]);
+    out.add("mirror_rdma_work_requests_total", "Posted to the send queue",
+            peer["mirror"]["rdma_work_requests"]);
+    out.add("resync_left_bytes", "Still to copy", peer["resync"]["left_bytes"]);
+    out.add("resync_sent_bytes_total", "Sent by resyncs", peer["resync"]["sent_bytes"]);
+  }
+  if (!status["etcd"].is_null())
+    out.add("etcd_reachable", "The latest request to etcd was answered",
+            status["etcd"]["problem"].is_null());
+  out.add("ssd_written_bytes_total", "Written to the cache device", cache["written_bytes"]);
+  out.add("free_sets", "Sets on the free list", cache["free_sets"]);
+  out.add("log_fullness_ratio", "Writers wait at 0.8", cache["log_fullness"]);
+  out.add("corrupt_clean_blocks_total", "Found in the cache, and dropped",
+          cache["corrupt_clean_blocks"]);
+  for (const Document& volume : status["volumes"]) add_volume(out, volume);
+  for (size_t i = 0; i < Latencies::kNames.size(); ++i)
+    out.add_latency(Latencies::kNames.at(i), node.latencies().histograms.at(i));
+  return out.text();
+}
+
+}  // namespace dormouse

@@ -1,0 +1,101 @@
+// Bringing a running node's volumes into line with its configuration file.
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <climits>
+
+#include "server/node/node.h"
+
+namespace dormouse {
+
+namespace {
+
+// 0 if it is not a local device.
+uint64_t local_size(const std::string& location) {
+  const Descriptor file(::open(location.c_str(), O_RDONLY | O_CLOEXEC));
+  return static_cast<uint64_t>(std::max<off_t>(lseek(file.get(), 0, SEEK_END), 0));
+}
+
+}  // namespace
+
+Status Node::remove_volume(Volume& volume) {
+  if (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2)) {
+    return fail(Fault::refused, "volume \"{}\" still has clients; detach them first", volume.name);
+  }
+  if (Status removed = engine().remove_volume(volume); !removed.ok()) {
+    volume.connections -= INT_MIN / 2;
+    return removed;
+  }
+  Config next = *config();
+  std::erase_if(next.volumes, [&](const VolumeConfig& entry) { return entry.name == volume.name; });
+  config_.set(std::make_shared<const Config>(std::move(next)));
+  return {};
+}
+
+void Node::publish_volume(const VolumeConfig& settings) {
+  Config next = *config();
+  const auto same_name = [&](const VolumeConfig& entry) { return entry.name == settings.name; };
+  if (next.find_volume(settings.name) == nullptr) next.volumes.push_back(settings);
+  std::replace_if(next.volumes.begin(), next.volumes.end(), same_name, settings);
+  config_.set(std::make_shared<const Config>(std::move(next)));
+}
+
+Result<std::string> Node::reload() {
+  const IoGuard guard(reload_lock_);
+  const std::shared_ptr<const Config> old = config();
+  TRY_ASSIGN(const Config fresh, load_config(old->path));
+  const bool shared = old->pair.shared_disks;
+  std::string done;
+
+  // Everything is opened and checked before anything changes.
+  std::vector<std::function<Status()>> changes;
+  for (const VolumeConfig& settings : fresh.volumes) {
+    Volume* volume = engine().volumes().find(settings.name);
+    if (volume != nullptr && old->find_volume(settings.name)->backing != settings.backing) {
+      return fail(Fault::refused, "volume \"{}\": a new `backing` needs a restart", settings.name);
+    }
+    // Closing a writable descriptor would make udev wake the disk.
+    if (volume != nullptr && local_size(settings.backing) == volume->size_bytes()) continue;
+    TRY_ASSIGN(VolumeSetup opened, disks_.open(settings, volume != nullptr ? Locking::none
+                                                         : shared          ? Locking::shared
+                                                                           : Locking::exclusive));
+    const auto setup = std::make_shared<VolumeSetup>(std::move(opened));
+    if (volume == nullptr) {
+      done += fmt::format("Added \"{}\". ", settings.name);
+      changes.emplace_back([this, setup, shared, &settings] {
+        TRY(engine().add_volume(std::move(*setup), shared));
+        publish_volume(settings);
+        return Status();
+      });
+    } else if (setup->device->info().size_bytes != volume->size_bytes()) {
+      done += fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ",
+                          settings.name, format_size(setup->device->info().size_bytes));
+      changes.emplace_back([this, setup, volume] {
+        return engine().grow_volume(*volume, std::move(setup->device));
+      });
+    }
+  }
+  for (Volume* volume : engine().volumes().all()) {
+    if (fresh.find_volume(volume->name) != nullptr) continue;
+    done += fmt::format("Drained and removed \"{}\". ", volume->name);
+    // Most of the work, before the role is held still for the rest.
+    if (volume->disk.online()) TRY(engine().write_through(*volume));
+    changes.emplace_back([this, volume] { return remove_volume(*volume); });
+  }
+  const auto apply_all = [&] {
+    for (const auto& change : changes) TRY(change());
+    return Status();
+  };
+  if (!changes.empty()) TRY(pair().reconfigure(apply_all));
+
+  for (const VolumeConfig& settings : fresh.volumes) {
+    publish_volume(settings);
+    if (engine().volumes().find(settings.name)->mode.exchange(settings.mode) == settings.mode)
+      continue;
+    done += fmt::format("\"{}\" is {} now. ", settings.name, name_of(settings.mode));
+  }
+  return (done.empty() ? "No volume has changed. " : done) +
+         "Other settings take effect at the next start.";
+}
+
+}  // namespace dormouse

@@ -1,0 +1,159 @@
+"""Changing volumes while serving, tiers, and caches written by earlier releases."""
+
+import gzip
+import os
+import struct
+
+import nbd
+import pytest
+from rig.load import Journal, connect, exercise, read_all
+from rig.nodes import ROOT, MiB, Node, await_in_sync
+
+
+def reload(nodes):
+    for node in nodes:
+        node.save()
+    if len(nodes) == 1:
+        return nodes[0].do("reload")
+    for node in reversed(await_in_sync(*nodes)):
+        node.do("reload")
+    await_in_sync(*nodes)
+
+
+@pytest.mark.concurrent
+@pytest.mark.parametrize("paired", [False, True])
+def test_volumes_are_added_grown_and_removed_while_another_serves(rig, paired):
+    nodes = (
+        rig.pair(size=256 * MiB, pair={"timeout": "5s"}) if paired else [rig.single(size=256 * MiB)]
+    )
+    active, odd = nodes[0], 4 * MiB + 512
+    disks = [rig.directory / f"{node.name}-extra.img" for node in nodes]
+    with Journal([active.uri()], 256 * MiB, pause=0.002) as journal:
+        for node, disk in zip(nodes, disks):
+            node.volumes.append({"name": "extra", "backing": rig.disk(disk.name, odd)})
+        if paired:
+            active.save()
+            assert "standby first" in active.do("reload", fails=True)
+        reload(nodes)
+        model = exercise(active.uri("extra"), odd, 60)
+
+        more = os.urandom(MiB)
+        with open(disks[0], "ab") as disk:
+            disk.write(more)
+        os.truncate(disks[-1], odd + MiB)
+        reload(nodes)
+        assert read_all(active.uri("extra"), odd + MiB) == model + more
+
+        client = connect(active.uri("extra"))
+        client.pwrite(b"last", 0)
+        for node in nodes:
+            node.volumes.pop()
+        if not paired:
+            active.save()
+            assert "still has clients" in active.do("reload", fails=True)
+        client.shutdown()
+        reload(nodes)
+        assert [disk.read_bytes() == b"last" + model[4:] + more for disk in disks] == [True] * len(
+            nodes
+        )
+        with pytest.raises(nbd.Error):
+            connect(active.uri("extra"))
+        journal.await_progress()
+    active.kill()
+    active.start().await_role("active" if paired else "single")
+    journal.verify(active.uri())
+
+
+def test_a_mode_changes_while_serving_and_a_drained_cache_is_replaced(rig):
+    node = rig.single()
+    handle = connect(node.uri())
+    for mode in ("write-through", "write-around", "write-through-async"):
+        node.volumes[0]["mode"] = mode
+        assert mode in reload([node])
+        handle.pwrite(mode.encode(), 100)
+        assert node.disk.read_bytes()[100:].startswith(mode.encode())
+    node.do("drain")
+    node.stop()
+    node.cache.update(device="larger.img", size="64MiB")
+    node.save()
+    node.do("format")
+    assert connect(node.start().uri()).pread(19, 100) == b"write-through-async"
+
+
+def test_a_memory_pair_over_a_disk_pair(rig, etcd):
+    lower = rig.pair(etcd, names=["low1", "low2"], size=128 * MiB)
+    upper = rig.pair(
+        etcd,
+        names=["up1", "up2"],
+        cache={"device": "memory", "size": "16MiB"},
+        volumes=[{"backing": [node.uri() for node in lower]}],
+        pair={"topology": "shared", "fence_command": ["true"]},
+    )
+    with Journal([node.uri() for node in upper], 120 * MiB, pause=0.0005) as journal:
+        journal.await_progress(3000)
+        lower[0].lose_memory()
+        upper[0].lose_memory()
+        journal.await_progress(3000)
+    journal.verify(upper[1].uri())
+
+    await_in_sync(upper[0].start(), upper[1])
+    handle = connect(upper[1].uri())
+    handle.pwrite(b"flushed", 127 * MiB)
+    handle.flush()
+    for node in (*upper, lower[1]):
+        node.lose_memory()
+    lower[1].start().await_role("active")
+    upper[0].start().do("promote", "--initial")
+    assert connect(upper[0].uri()).pread(7, 127 * MiB) == b"flushed"
+    journal.verify(upper[0].uri())
+
+
+def unpack(rig, fixture):
+    for part in ("cache", "disk"):
+        (rig.directory / f"{part}.img").write_bytes(
+            gzip.decompress((fixture / f"{part}.img.gz").read_bytes())
+        )
+    return Node(
+        rig,
+        "a",
+        cache={"device": "cache.img"},
+        volumes=[{"backing": str(rig.directory / "disk.img")}],
+    )
+
+
+@pytest.mark.parametrize(
+    "fixture", sorted((ROOT / "tests/formats").glob("*-*")), ids=lambda path: path.name
+)
+def test_stored_caches_of_every_format_still_open(rig, fixture):
+    expected = gzip.decompress((fixture / "volume.img.gz").read_bytes())
+    node = unpack(rig, fixture)
+    assert (node.disk.read_bytes() != expected) == ("dirty" in fixture.name)
+    node.do("rebind")
+    node.start()
+    assert read_all(node.uri(), len(expected)) == expected
+    node.do("drain")
+    assert node.disk.read_bytes() == expected
+
+
+def crc32c(data):
+    state = 0xFFFFFFFF
+    for byte in data:
+        state ^= byte
+        for _ in range(8):
+            state = state >> 1 ^ 0x82F63B78 * (state & 1)
+    return state ^ 0xFFFFFFFF
+
+
+def test_a_newer_format_is_refused(rig):
+    node = unpack(rig, ROOT / "tests/formats/1-clean")
+    with open(rig.directory / "cache.img", "r+b") as cache:
+        for offset in (0, MiB):
+            cache.seek(offset + 12)
+            length, _ = struct.unpack("<IQ", cache.read(12))
+            checksum = crc32c(struct.pack("<II", length, 2) + cache.read(length))
+            cache.seek(offset + 8)
+            cache.write(struct.pack("<IIQ", 2, length, checksum))
+    for command in ("serve", "format", "inspect"):
+        assert "has cache format 2, and this Dormouse reads format 1" in node.do(
+            command, fails=True
+        )

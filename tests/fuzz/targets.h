@@ -1,0 +1,30 @@
+// Each target takes arbitrary bytes, which may be refused but must not crash, hang or exhaust
+// memory.
+#pragma once
+
+#include <fuzzer/FuzzedDataProvider.h>
+
+#include "cache/ring/record.h"
+
+namespace dormouse::testing {
+
+void fuzz_cache(FuzzedDataProvider& input);
+void fuzz_peer(FuzzedDataProvider& input);
+
+// Checksums are put right, or a fuzzer would never get past them.
+inline Record fuzzed_record(FuzzedDataProvider& input, std::string& payloads) {
+  Record record{.sequence = input.ConsumeIntegral<uint8_t>(),
+                .epoch = input.ConsumeIntegralInRange<uint64_t>(0, 3)};
+  record.kind = static_cast<RecordKind>(input.ConsumeIntegralInRange<uint32_t>(0, 5));
+  record.address =
+      address_of(input.ConsumeIntegralInRange<VolumeId>(0, 2),
+                 input.ConsumeIntegral<uint64_t>() >> input.ConsumeIntegralInRange(0, 63));
+  record.length = input.ConsumeIntegral<uint64_t>() >> input.ConsumeIntegralInRange(0, 63);
+  const std::string payload(std::min<uint64_t>(record.payload_bytes(), 8 * KiB), 'x');
+  record.payload_checksum = checksum(text_bytes(payload), offset_of(record.address));
+  record.seal();
+  payloads += payload;
+  return record;
+}
+
+}  // namespace dormouse::testing

@@ -1,0 +1,178 @@
+// Power drivers against drives with quirks, and the policy in virtual time.
+#include "cache/hdd/scsi.h"
+#include "tests/unit/harness.h"
+
+namespace dormouse::testing {
+namespace {
+
+using SenseBytes = std::vector<uint8_t>;
+
+SenseBytes fixed_sense(uint8_t key, uint8_t code, uint8_t qualifier) {
+  return {0x70, 0, key, 0, 0, 0, 0, 10, 0, 0, 0, 0, code, qualifier};
+}
+SenseBytes ata_sense(uint8_t count, uint8_t status) {
+  return {0x72, 1, 0, 0x1D, 0, 0, 0, 14, 9, 12, 0, 0, 0, count, 0, 0, 0, 0, 0, 0, 0x40, status};
+}
+
+class ScriptedPort final : public ScsiPort {
+ public:
+  using Script = std::function<Result<SenseBytes>(std::span<const uint8_t> command,
+                                                  std::span<uint8_t> data_in)>;
+  explicit ScriptedPort(Script script) : script_(std::move(script)) {}
+  Result<SenseBytes> execute(std::span<const uint8_t> command,
+                             std::span<uint8_t> data_in) override {
+    return script_(command, data_in);
+  }
+
+ private:
+  Script script_;
+};
+
+std::unique_ptr<PowerDriver> ata_answering(const Result<SenseBytes>& answer) {
+  return make_ata_driver(std::make_unique<ScriptedPort>([answer](auto, auto) { return answer; }));
+}
+
+TEST(Ata, ReadsTheStateFromEitherSenseFormatAndNoticesRefusals) {
+  SenseBytes bridged = fixed_sense(1, 0, 0x1D);
+  bridged[4] = 0x50;
+  EXPECT_EQ(*ata_answering(ata_sense(0x00, 0x50))->state(), PowerState::asleep);
+  EXPECT_EQ(*ata_answering(ata_sense(0xFF, 0x50))->state(), PowerState::awake);
+  EXPECT_EQ(*ata_answering(bridged)->state(), PowerState::asleep);
+  EXPECT_EQ(*ata_answering(SenseBytes())->state(), PowerState::unknown);
+  EXPECT_FAILS(ata_answering(ata_sense(0, 0x51))->standby(), "rejected STANDBY IMMEDIATE");
+  EXPECT_FAILS(ata_answering(fixed_sense(5, 0x20, 0))->standby(), "5/20/00");
+  EXPECT_FAILS(ata_answering(fail(Fault::io, "hung"))->standby(), "hung");
+}
+
+TEST(Scsi, PrefersTheStandbyConditionAndFallsBackToStopping) {
+  for (const bool has_conditions : {true, false}) {
+    uint8_t last_action = 1;
+    bool attention = true;
+    const auto driver = make_scsi_driver(std::make_unique<ScriptedPort>(
+        [&](std::span<const uint8_t> command, std::span<uint8_t> data) {
+          if (std::exchange(attention, false)) return fixed_sense(6, 0x29, 0);
+          if (command[0] == 0x1B && command[4] == 0x30 && !has_conditions)
+            return fixed_sense(5, 0x24, 0);
+          if (command[0] == 0x1B) last_action = command[4];
+          const SenseBytes standby = fixed_sense(0, 0x5E, 0x04);
+          if (command[0] == 0x03 && last_action == 0x30)
+            std::copy(standby.begin(), standby.end(), data.begin());
+          return command[0] == 0x00 && last_action == 0 ? fixed_sense(2, 4, 2) : SenseBytes();
+        }));
+    ASSERT_OK(driver->standby());
+    EXPECT_EQ(last_action, has_conditions ? 0x30 : 0x00);
+    EXPECT_EQ(*driver->state(), PowerState::asleep);
+    ASSERT_OK(driver->wake());
+    EXPECT_EQ(*driver->state(), PowerState::awake);
+  }
+}
+
+// A drive that fails requests while it is stopped, as SAS drives do.
+struct Drive {
+  class Driver final : public PowerDriver {
+   public:
+    explicit Driver(Drive& drive) : drive_(drive) {}
+    std::string name() const override { return "test"; }
+    Status standby() override { return set_stopped(true); }
+    Status wake() override { return set_stopped(false); }
+    Result<PowerState> state() override {
+      return drive_.stopped ? PowerState::asleep : PowerState::awake;
+    }
+
+   private:
+    Status set_stopped(bool stop) {
+      drive_.stopped = stop;
+      return {};
+    }
+    Drive& drive_;
+  };
+  bool stopped = false;
+};
+
+// Every node gets a drive of its own. The cluster is set up, and the disks are asleep.
+void with_sleeping_disks(Cluster::Options options, const SleepSettings& settings,
+                         const std::function<void(Cluster&, Drive&)>& body) {
+  std::map<const Runtime*, Drive> drives;
+  options.make_spindle = [&](Runtime& runtime) {
+    return std::make_shared<Spindle>(runtime, std::make_unique<Drive::Driver>(drives[&runtime]),
+                                     settings);
+  };
+  with_cluster(options, [&](Cluster& cluster) {
+    Drive& drive = drives[cluster.machine(0).life->process.get()];
+    cluster.machine(0).disks[0]->faults.set([&](Medium::Access, Range) {
+      return drive.stopped ? fail(Fault::io, "not ready") : Status();
+    });
+    cluster.runtime.sleep(1min);
+    ASSERT_TRUE(drive.stopped);
+    body(cluster, drive);
+  });
+}
+
+Spindle::Report power_report(Cluster& cluster, size_t node = 0) {
+  return cluster.engine(node).volumes().find(0)->disk.spindle().report();
+}
+
+TEST(Power, ADayOfHitsWritesAndFlushesLeavesTheDiskAloneUntilTheDataIsOld) {
+  with_sleeping_disks(roomy(), {}, [](Cluster& cluster, Drive&) {
+    const uint64_t requests = cluster.machine(0).disks[0]->requests;
+    for (int minute = 0; minute < 23 * 60; ++minute) {
+      const Range range = Range::sized(cluster.random()() % 32 * 64 * KiB + 512, 8 * KiB);
+      ASSERT_OK(write_random(cluster, range));
+      ASSERT_OK(cluster.flush(0));
+      ASSERT_OK(cluster.read(0, range));
+      cluster.engine().data_in(cluster.volume(0));
+      cluster.runtime.sleep(1min);
+    }
+    EXPECT_EQ(cluster.machine(0).disks[0]->requests, requests);
+    cluster.runtime.sleep(2h);
+    const Spindle::Report power = power_report(cluster);
+    ASSERT_EQ(power.spin_ups, 1U);
+    EXPECT_EQ(power.wakes[0].reason, Need::dirty_age);
+    EXPECT_EQ(power.state, PowerState::asleep);
+    EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+  });
+}
+
+TEST(Power, TheBudgetHoldsInAnyDayYetEveryMissIsServed) {
+  with_sleeping_disks(roomy(TiB), {.max_spin_ups_per_day = 10, .read_ahead = false},
+                      [](Cluster& cluster, Drive&) {
+                        for (uint64_t miss = 1; miss <= 200; ++miss) {
+                          ASSERT_OK(cluster.read(0, Range::sized(miss * GiB, 512)));
+                          cluster.runtime.sleep(20min);
+                        }
+                        const auto wakes = power_report(cluster).wakes;
+                        EXPECT_GT(wakes.size(), 20U);
+                        for (size_t i = 10; i < wakes.size(); ++i)
+                          EXPECT_GE(wakes[i].at - wakes[i - 10].at, 24h);
+                      });
+}
+
+TEST(Power, ADiskStoppedFromOutsideIsStartedForARead) {
+  with_sleeping_disks(roomy(), {.read_ahead = false}, [](Cluster& cluster, Drive& drive) {
+    ASSERT_OK(cluster.read(0, {0, 512}));
+    drive.stopped = true;
+    EXPECT_OK(cluster.read(0, {MiB, MiB + 512}));
+  });
+}
+
+TEST(Power, ReadAheadSparesTheNextWakeAndTheStandbyLearnsWhatIsHot) {
+  Cluster::Options options = roomy();
+  options.paired = true;
+  with_sleeping_disks(options, {}, [](Cluster& cluster, Drive&) {
+    ASSERT_OK(cluster.read(0, {8 * MiB, 8 * MiB + 512}));
+    cluster.runtime.sleep(10min);
+    ASSERT_OK(cluster.read(0, {8 * MiB + 900 * KiB, 9 * MiB}));
+    EXPECT_EQ(power_report(cluster).spin_ups, 1U);
+    EXPECT_EQ(power_report(cluster, 1).spin_ups, 0U) << "hints are no reason to wake";
+
+    ASSERT_OK(cluster.engine(1).wake_disks());
+    cluster.runtime.sleep(10min);
+    cluster.kill(0);
+    ASSERT_OK(cluster.await_active(false));
+    ASSERT_OK(cluster.read(1, {8 * MiB, 9 * MiB}));
+    EXPECT_EQ(cluster.engine(1).volumes().find(0)->read_from_disk.total(), 0U);
+  });
+}
+
+}  // namespace
+}  // namespace dormouse::testing
