@@ -1,4 +1,4 @@
-pkg_check_modules(CACHE_LIBS REQUIRED IMPORTED_TARGET libisal libnbd liburcu-bp)
+pkg_check_modules(CACHE_LIBS REQUIRED IMPORTED_TARGET libisal libnbd liburcu-bp liburing)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
 add_library(dormouse_cache STATIC ${sources})

@@ -34,6 +34,9 @@ Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
       filler_(*store_, destager_.floor() / 2, [this] { destager_.notice(); }),
       reader_(*store_, filler_),
       write_back_(*store_, committer_, folder_, destager_) {
+  store_->read_from_memory = [this](const LogExtent& extent, MutableBytes out) {
+    return read_if_newest(extent, out);
+  };
   for (const Volume* volume : volumes().all()) add_caretaker(volume->disk.spindle());
 }
 
@@ -109,6 +112,24 @@ Status Engine::read(Range range, MutableBytes out) {
   return {};
 }
 
+// Pages hold the newest contents, which are the extent's as long as nothing lies over it.
+bool Engine::read_if_newest(const LogExtent& extent, MutableBytes out) {
+  const Range range = extent.range;
+  return locks_.unless_written(range, [&] {
+    bool newest = true;
+    store_->ring.overlay({range}, [&](Range, RecordKind, Bytes) { newest = false; });
+    const Ranges gaps = store_->log.with_index([&](const auto& index) {
+      return index.overlay({range}, [&](Range, const LogEntry& entry) {
+        newest &= entry.position == extent.value.position;
+      });
+    });
+    newest &= gaps.empty();
+    for (const Range part : Pieces(range, kPageBytes))
+      newest = newest && pages_->read(part, range.slice(out, part), false);
+    return newest;
+  });
+}
+
 // Reads whole pages so that they can be kept, but wakes a disk, or fails, only for the bytes asked.
 Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
   const Range window = range.widen(kPageBytes);
@@ -157,8 +178,12 @@ Status Engine::peek(Range range, MutableBytes out, SetStore::Want want, Need nee
   }
   const Reader::Missing missing = reader_.read_cached(range, out, below_memory, want);
   TRY(lost(missing.lost));
-  return missing.absent.empty() ? Status()
-                                : reader_.read_disk(range, out, missing.absent, need, false);
+  if (missing.absent.empty() || reader_.read_disk(range, out, missing.absent, need, false).ok())
+    return {};
+  // The bad sector may lie between the parts that are needed.
+  for (const Range part : missing.absent)
+    TRY(volumes().at(range.begin).disk.read(part, range.slice(out, part), need));
+  return {};
 }
 
 Ranges Engine::unreadable(Range range) {

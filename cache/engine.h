@@ -97,6 +97,7 @@ class Engine {
 
  private:
   Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages);
+  bool read_if_newest(const LogExtent& extent, MutableBytes out);
   Status read_missed(Volume& volume, Range range, MutableBytes out);
   Status apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                const std::function<Status()>& once_locked = {});

@@ -48,6 +48,7 @@ uint64_t GroupCommit::reached() const {
 void GroupCommit::close(const Status& reason) {
   const Lock lock(mutex_);
   if (failure_.ok()) failure_ = reason;
+  wake_waiters();  // a successor that was just woken will now run no round
   while (running_) wait_turn(UINT64_MAX);
 }
 

@@ -27,6 +27,16 @@ RangeLock::Guard::~Guard() {
   }
 }
 
+bool RangeLock::unless_written(Range range, const std::function<bool()>& action) {
+  CHECK(std::has_single_bit(shard_mask(range)));
+  Shard& shard = shards_[static_cast<size_t>(std::countr_zero(shard_mask(range)))];
+  const Lock lock(shard.mutex);
+  const auto writes = [&](const Guard* guard) {
+    return guard->mode_ == Mode::exclusive && guard->range_.overlaps(range);
+  };
+  return std::none_of(shard.queue.begin(), shard.queue.end(), writes) && action();
+}
+
 bool RangeLock::Shard::blocked(const Guard& guard) const {
   for (const Guard* earlier : queue) {
     if (earlier == &guard) break;

@@ -31,6 +31,9 @@ class RangeLock {
   explicit RangeLock(Runtime& runtime);
 
   Guard share(Range range) { return {*this, range, Mode::shared}; }
+  // Runs `action` unless a writer holds or awaits any of the range, which lies within one MiB. No
+  // writer can enter meanwhile, so `action` must not wait.
+  bool unless_written(Range range, const std::function<bool()>& action);
   Guard exclude(Range range) { return {*this, range, Mode::exclusive}; }
 
  private:

@@ -35,6 +35,11 @@ Status Device::write(uint64_t offset, Bytes data) {
   return write_sectors(sectors.begin, bounce.span());
 }
 
+Status Device::write_many(std::span<const Write> writes) {
+  for (const auto& [offset, data] : writes) TRY(write(offset, data));
+  return {};
+}
+
 Status Device::zero(uint64_t offset, uint64_t length, bool may_deallocate) {
   const Range wanted = Range::sized(offset, length);
   CHECK(wanted.end <= info_.size_bytes);

@@ -29,6 +29,12 @@ class Device {
   Status read(uint64_t offset, MutableBytes out);
   // On return the data outlives this process; only flush() makes it outlive the power.
   Status write(uint64_t offset, Bytes data);
+  struct Write {
+    uint64_t offset;
+    Bytes data;
+  };
+  // Writes that share no sector, in any order. The default does one after another.
+  virtual Status write_many(std::span<const Write> writes);
   Status zero(uint64_t offset, uint64_t length, bool may_deallocate);
   virtual Status flush() = 0;
 
@@ -43,8 +49,9 @@ class Device {
   // The default writes zeroes.
   virtual Status zero_sectors(Range offsets, bool may_deallocate);
 
- private:
   bool aligned(uint64_t offset, Bytes bytes) const;
+
+ private:
   Status write_zeroes(Range offsets);
 
   DeviceInfo info_;

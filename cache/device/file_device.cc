@@ -9,7 +9,7 @@
 #include <thread>
 
 #include "cache/base/posix.h"
-#include "cache/device/device.h"
+#include "cache/device/write_queue.h"
 
 namespace dormouse {
 namespace {
@@ -23,6 +23,19 @@ class FileDevice final : public Device {
 
   Status flush() override {
     return fdatasync(file_.get()) == 0 ? Status() : system_failure(errno, "flush " + info().name);
+  }
+
+  Status write_many(std::span<const Write> writes) override {
+    const auto direct = [&](const Write& each) {
+      return aligned(each.offset, each.data) && each.offset + each.data.size() <= info().size_bytes;
+    };
+    // Without direct I/O a write is only a copy, which a queue would not hasten.
+    if (writes.size() < 2 || info().sector_bytes == 1 ||
+        !std::all_of(writes.begin(), writes.end(), direct))
+      return Device::write_many(writes);
+    auto undone = queue_.write(file_.get(), writes);
+    TRY(undone.status().within(info().name));
+    return Device::write_many(*undone);
   }
 
   Ranges allocated(Range offsets) override {
@@ -83,6 +96,7 @@ class FileDevice final : public Device {
 
   Descriptor file_;
   bool regular_;
+  WriteQueue queue_;
 };
 
 std::string sysfs_value(const std::string& path) {

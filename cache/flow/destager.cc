@@ -7,7 +7,7 @@ constexpr Duration kQuietTime = 1s;
 constexpr Duration kCheckpointInterval = 5s;
 constexpr size_t kSetsAtATime = 4;
 constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
-constexpr int kMaxFailuresInARow = 16;
+constexpr int kMaxFailedSetsInARow = 16;
 }  // namespace
 
 Destager::Destager(Store& store, Activity& activity)
@@ -63,7 +63,7 @@ Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need
         store_.sets.touch(set.begin);  // so that a bad spot does not stay first in line
         ++failures_in_a_row;
       }
-      going = failures_in_a_row < kMaxFailuresInARow && !store_.stopping &&
+      going = failures_in_a_row < kMaxFailedSetsInARow && !store_.stopping &&
               (next % kSetsAtATime != 0 || keep_going());
     }
     if (written.empty()) break;

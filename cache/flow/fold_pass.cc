@@ -110,10 +110,11 @@ Status FoldPass::fold_zeroes(const LogExtent& extent) {
 FoldPass::Contents FoldPass::read_extents(const Job& job) {
   Contents contents;
   for (const LogExtent& extent : job.extents) {
-    const auto read = [&] {
-      return store_.log.read(extent, job.range.slice(image_.span(), extent.range));
-    };
-    Status outcome = read();
+    const MutableBytes out = job.range.slice(image_.span(), extent.range);
+    const auto read = [&] { return store_.log.read(extent, out); };
+    Status outcome = extent.value.kind == RecordKind::data && store_.read_from_memory(extent, out)
+                         ? Status()
+                         : read();
     // Calling it lost is for good, and a device's error may pass.
     for (; outcome.is(Fault::io) && read_retries_left_ > 0 && !store_.stopping;
          --read_retries_left_) {
@@ -160,25 +161,25 @@ Status FoldPass::fold_set(const Job& job) {
 }
 
 Status FoldPass::store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets) {
-  for (const Range run : known.within()) {
-    const Range blocks = run.narrow(store_.geometry.block_bytes);
-    if (blocks.empty()) continue;
-    bool claimed = store_.sets.claim(set.begin, spare_sets);
-    if (!claimed && spare_sets == 0 && !reclaim_failed_) {
-      TRY(destager_.reclaim());
-      claimed = store_.sets.claim(set.begin, 0);
-      reclaim_failed_ = !claimed;
-    }
-    if (!claimed) return {};
-    TRY_ASSIGN(const bool stored, store_.sets.store(blocks, set.slice(image_.span(), blocks)));
-    if (!stored) return {};
-    store_.log.forget(blocks, head_);
-    known.remove(blocks);
-    if (outcome_.stored_sets.empty() || outcome_.stored_sets.back() != set.begin) {
-      outcome_.stored_sets.push_back(set.begin);
-      destager_.notice();
-    }
+  Ranges runs;
+  for (const Range run : known.within())
+    append_range(runs, run.narrow(store_.geometry.block_bytes));
+  if (runs.empty()) return {};
+  bool claimed = store_.sets.claim(set.begin, spare_sets);
+  if (!claimed && spare_sets == 0 && !reclaim_failed_) {
+    TRY(destager_.reclaim());
+    claimed = store_.sets.claim(set.begin, 0);
+    reclaim_failed_ = !claimed;
   }
+  if (!claimed) return {};
+  TRY_ASSIGN(const bool stored, store_.sets.store(set, image_.span(), runs));
+  if (!stored) return {};
+  for (const Range run : runs) {
+    store_.log.forget(run, head_);
+    known.remove(run);
+  }
+  outcome_.stored_sets.push_back(set.begin);
+  destager_.notice();
   return {};
 }
 

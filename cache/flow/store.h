@@ -48,6 +48,8 @@ class Store {
   SetStore sets;
   ChangeTracker changes;
   Volumes volumes;
+  // Spares folding a read of the log, if the DRAM tier is sure to have the same bytes. Never waits.
+  std::function<bool(const LogExtent&, MutableBytes)> read_from_memory;
   std::atomic<bool> stopping = false;  // long work gives up
 
  private:

@@ -173,7 +173,7 @@ void Scheduler::run(Duration limit, const std::function<void(Runtime&)>& main) {
     if (ready_.empty()) {
       if (timers_.empty() || timers_.begin()->first > deadline) {
         for (const Fiber* fiber : all_) fmt::print(stderr, "still running: {}\n", fiber->name);
-        CHECK(!"the simulation ended in time");
+        invariant_failed("the simulation ends in time", __FILE__, __LINE__);
       }
       now_ = std::max(now_, timers_.begin()->first);
       make_ready(timers_.begin()->second);

@@ -48,8 +48,8 @@ struct Record {
   bool well_formed() const {
     return record_checksum == own_checksum() && kind >= RecordKind::data &&
            kind <= RecordKind::lost && length > 0 && length <= kMaxVolumeBytes &&
-           payload_bytes() <= kMaxPayloadBytes && volume_of(address) < kMaxVolumes &&
-           offset_of(address) + length <= kMaxVolumeBytes;
+           (payload_bytes() == 0 || range().widen(kMaxPayloadBytes).size() == kMaxPayloadBytes) &&
+           volume_of(address) < kMaxVolumes && offset_of(address) + length <= kMaxVolumeBytes;
   }
 
  private:

@@ -21,6 +21,11 @@ class CacheDevice final : public Device {
     TRY(health());
     return latch(device_->flush());
   }
+  Status write_many(std::span<const Write> writes) override {
+    TRY(health());
+    for (const Write& each : writes) bytes_written_ += each.data.size();
+    return latch(device_->write_many(writes));
+  }
   Status health() const { return failed_ ? failure_.get() : Status(); }
   uint64_t bytes_written() const { return bytes_written_; }
 

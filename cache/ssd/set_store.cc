@@ -120,21 +120,24 @@ bool SetStore::claim(Address set_address, uint64_t spare) {
   return find_or_claim(set_address, spare).has_value();
 }
 
-Status SetStore::write_blocks(Slot slot, Range blocks, Bytes data, bool dirty) {
-  std::vector<uint32_t> sums;
-  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
-    sums.push_back(checksum(blocks.slice(data, block), cache_id_ + block.begin));
+Status SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty) {
+  std::vector<Device::Write> writes;
+  std::vector<std::pair<uint64_t, uint32_t>> sums;
+  for (const Range run : runs) {
+    writes.push_back({offset_in(slot, run.begin), source.slice(data, run)});
+    for (const Range block : Pieces(run, geometry_.block_bytes)) {
+      sums.emplace_back(index_of(block.begin),
+                        checksum(source.slice(data, block), cache_id_ + block.begin));
+    }
   }
-  TRY(device_.write(offset_in(slot, blocks.begin), data));
+  TRY(device_.write_many(writes));
   const Lock lock(mutex_);
-  std::copy(sums.begin(), sums.end(),
-            table_.checksums(slot).subspan(index_of(blocks.begin)).begin());
-  mark(slot, blocks, true, dirty);
+  for (const auto& [index, sum] : sums) table_.checksums(slot)[index] = sum;
+  for (const Range run : runs) mark(slot, run, true, dirty);
   return {};
 }
 
-Result<bool> SetStore::store(Range blocks, Bytes data) {
-  const Range set = set_of(blocks.begin);
+Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
   const auto guard = set_locks_.exclude(set);
   std::optional<Slot> slot;
   {
@@ -142,7 +145,7 @@ Result<bool> SetStore::store(Range blocks, Bytes data) {
     slot = table_.find(set.begin);
   }
   if (!slot) return false;
-  TRY(write_blocks(*slot, blocks, data, true));
+  TRY(write_blocks(*slot, set, image, runs, true));
   return true;
 }
 
@@ -213,8 +216,7 @@ Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) 
       }
     }
   }
-  for (const Range run : wanted) TRY(write_blocks(slot, run, source.slice(data, run), false));
-  return {};
+  return wanted.empty() ? Status() : write_blocks(slot, source, data, wanted, false);
 }
 
 SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out) {
@@ -242,9 +244,8 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
   std::vector<Address> victims;
   {
     const Lock lock(mutex_);
-    SetTable& table = table_;
-    table.from_coldest([&](Slot slot) {
-      if (!table.dirty(slot).any()) victims.push_back(table.address(slot));
+    table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
+      if (!table_.dirty(slot).any()) victims.push_back(table_.address(slot));
       return victims.size() < count && --among > 0;
     });
   }
@@ -265,10 +266,9 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
 std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volume_mask) {
   std::vector<Address> found;
   const Lock lock(mutex_);
-  SetTable& table = table_;
-  table.from_coldest([&](Slot slot) {
-    const Address address = table.address(slot);
-    if ((volume_mask >> volume_of(address) & 1U) != 0 && table.dirty(slot).any())
+  table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
+    const Address address = table_.address(slot);
+    if ((volume_mask >> volume_of(address) & 1U) != 0 && table_.dirty(slot).any())
       found.push_back(address);
     return found.size() < count;
   });
@@ -278,9 +278,8 @@ std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volum
 std::vector<Address> SetStore::hottest_sets(uint64_t count) {
   std::vector<Address> found;
   const Lock lock(mutex_);
-  SetTable& table = table_;
-  table.from_coldest([&](Slot slot) {
-    found.push_back(table.address(slot));
+  table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
+    found.push_back(table_.address(slot));
     return true;
   });
   std::reverse(found.begin(), found.end());
@@ -316,9 +315,8 @@ void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
   const Lock lock(mutex_);
   for (const Slot slot : checkpoint.evicted) table_.add_free(slot);
   checkpointed_at_ = checkpoint.taken_at;
-  SetTable& table = table_;
-  std::erase_if(invalidated_at_, [&](const auto& entry) {
-    return entry.second < checkpoint.taken_at && !table.reserved(entry.first).any();
+  std::erase_if(invalidated_at_, [&](const auto& entry) REQUIRES(mutex_) {
+    return entry.second < checkpoint.taken_at && !table_.reserved(entry.first).any();
   });
 }
 

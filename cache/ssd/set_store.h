@@ -36,8 +36,8 @@ class SetStore {
   // Gives the set a slot if it has none and more than `spare` are free. False if it is left
   // without.
   bool claim(Address set_address, uint64_t spare);
-  // Stores dirty blocks. False if the set has no slot.
-  Result<bool> store(Range blocks, Bytes data);
+  // Stores runs of dirty blocks from `image`, which holds `set`. False if the set has no slot.
+  Result<bool> store(Range set, Bytes image, const Ranges& runs);
   // Forgets every block that `range`, of any size, touches. The HDD must hold them durably.
   void invalidate(Range range);
 
@@ -95,7 +95,7 @@ class SetStore {
     return geometry_.set_offset(slot) + block % geometry_.set_bytes;
   }
   Found read_locked(Range blocks, MutableBytes out, Want want);
-  Status write_blocks(Slot slot, Range blocks, Bytes data, bool dirty);
+  Status write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
   std::optional<Slot> find_or_claim(Address set_address, uint64_t spare) REQUIRES(mutex_);
   void mark(Slot slot, Range blocks, bool valid, bool dirty) REQUIRES(mutex_);
   std::vector<Address> mapped_sets(Range range) REQUIRES(mutex_);

@@ -1,5 +1,7 @@
 #include "replication/session/replica.h"
 
+#include <thread>
+
 #include "replication/session/pairing.h"
 
 namespace dormouse {
@@ -30,14 +32,29 @@ void Replica::detach() {
   context_.engine.store().changes.abandon();
 }
 
+// When the processors, not the link, are what writers wait for, few arrive during a round trip. So
+// among other writers, those that are ready to run get to join in first. A lone write goes at once.
+void Replica::gather() const {
+  constexpr uint64_t kEnoughRecords = 16;
+  const WriteRing& ring = context_.engine.store().ring;
+  const uint64_t enough = stream_.reached() + kEnoughRecords;
+  for (uint64_t seen = ring.last_sequence(); crowded_ && seen < enough;) {
+    std::this_thread::yield();
+    const uint64_t latest = ring.last_sequence();
+    if (std::exchange(seen, latest) == latest) break;
+  }
+}
+
 Result<uint64_t> Replica::send_batch() {
   WriteRing& ring = context_.engine.store().ring;
+  gather();
   const Batch batch = ring.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
   const uint64_t work_before = sender_->work_requests();
   TRY_ASSIGN(const uint64_t acknowledged,
              sender_->exchange(batch, context_.runtime.now() + context_.settings.slow_timeout));
   if (acknowledged != batch.records.back().sequence)
     return fail(Fault::invalid, "the peer acknowledged another batch");
+  crowded_ = batch.records.size() > 1;
   ++counters_.batches;
   counters_.records += batch.records.size();
   counters_.bytes += batch.payload.size();

@@ -55,6 +55,7 @@ class Replica final : public Mirror {
   SessionLink& link() const { return *link_; }
 
  private:
+  void gather() const;
   Result<uint64_t> send_batch();
   Result<uint64_t> flush_round();
 
@@ -64,6 +65,7 @@ class Replica final : public Mirror {
   MirrorCounters& counters_;
   const uint64_t starts_after_;
   GroupCommit stream_;
+  bool crowded_ = false;  // the last batch had several records; the round's own
 
   std::atomic<uint64_t> flushes_asked_ = 0;
   GroupCommit flushes_;

@@ -1,4 +1,3 @@
-#include <fmt/format.h>
 #include <unistd.h>
 
 #include "server/command/commands.h"
@@ -32,12 +31,7 @@ Status serve_command(const Config& config) {
     arguments.insert(arguments.end(),
                      {"--tls-certificates=" + config.tls_certificates, "--tls-verify-peer"});
   }
-  if (!config.allow.empty()) arguments.emplace_back("--filter=ip");
   arguments.insert(arguments.end(), {plugin_location(), "config=" + config.path});
-  // The filter lets in whatever it is not told to deny.
-  if (!config.allow.empty())
-    arguments.insert(arguments.end(),
-                     {fmt::format("allow={}", fmt::join(config.allow, ",")), "deny=all"});
 
   TRY(check_port_is_free(config));
   if (config.open_to_all()) {

@@ -19,7 +19,14 @@ void read_node(Section&& node, Config& config) {
   node.count("threads", config.threads, 1, 1024);
   node.command("on_promote", config.on_promote);
   node.command("on_demote", config.on_demote);
-  node.list("allow", config.allow);
+  std::vector<std::string> allowed;
+  node.list("allow", allowed);
+  if (allowed.empty() && node.has("allow"))
+    node.refuse("allow", "is empty; leave it out to allow everybody");
+  for (const std::string& text : allowed) {
+    Result<Subnet> subnet = parse_subnet(text);
+    subnet.ok() ? config.allow.push_back(*subnet) : node.refuse("allow", subnet.status().message());
+  }
   node.path("tls_certificates", config.tls_certificates);
   node.path("tls_psk", config.tls_psk);
   if (!config.tls_certificates.empty() && !config.tls_psk.empty())

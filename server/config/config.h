@@ -2,6 +2,7 @@
 
 #include "cache/format.h"
 #include "replication/session/context.h"
+#include "server/config/values.h"
 
 namespace dormouse {
 
@@ -29,7 +30,7 @@ struct Config {
   uint64_t threads = 64;  // nbdkit's workers for each connection
   Command on_promote;
   Command on_demote;
-  std::vector<std::string> allow;
+  std::vector<Subnet> allow;
   std::string tls_certificates;
   std::string tls_psk;
 

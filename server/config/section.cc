@@ -61,7 +61,7 @@ void Section::each(const std::string& key, const std::function<void(Section&)>& 
 }
 
 void Section::require(const std::string& key) {
-  if (table_ == nullptr || !table_->contains(key)) refuse(key, "is required");
+  if (!has(key)) refuse(key, "is required");
 }
 
 std::optional<std::string> Section::scalar(const std::string& key) {

@@ -33,6 +33,7 @@ class Section {
   // Calls `read` for each [[key]].
   void each(const std::string& key, const std::function<void(Section&)>& read);
 
+  bool has(const std::string& key) const { return table_ != nullptr && table_->contains(key); }
   bool says(const std::string& key, std::string_view word) const {
     return table_ != nullptr && (*table_)[key] == word;
   }

@@ -17,7 +17,7 @@ constexpr size_t kReadChunkBytes = 256 * KiB;
 
 enum Option : uint32_t { kExportName = 1, kAbort = 2, kList = 3, kInfo = 6, kGo = 7 };
 enum OptionReply : uint32_t { kAck = 1, kServer = 2, kInformation = 3, kUnsupported = 0x80000001 };
-enum Command : uint16_t {
+enum NbdCommand : uint16_t {
   kRead = 0,
   kWrite = 1,
   kDisconnect = 2,

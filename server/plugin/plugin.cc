@@ -112,7 +112,21 @@ int on_after_fork() {
 
 void on_cleanup() { callback(stop_node); }
 
-int on_preconnect(int /*read_only*/) { return gate().admit().ok() ? 0 : -1; }
+// Not left to nbdkit's ip filter, which cannot parse an address of a family that the machine has no
+// interface for at the moment.
+bool is_allowed(const std::vector<Subnet>& allow) {
+  sockaddr_storage address{};
+  socklen_t size = sizeof address;
+  if (allow.empty()) return true;
+  if (nbdkit_peer_name(reinterpret_cast<sockaddr*>(&address), &size) != 0) return false;
+  return address.ss_family == AF_UNIX ||
+         std::any_of(allow.begin(), allow.end(),
+                     [&](const Subnet& subnet) { return subnet.contains(address); });
+}
+
+int on_preconnect(int /*read_only*/) {
+  return gate().admit().ok() && is_allowed(plugin().config->allow) ? 0 : -1;
+}
 
 int on_list_exports(int /*read_only*/, int /*is_tls*/, nbdkit_exports* exports) {
   return callback([&] {

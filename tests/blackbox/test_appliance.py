@@ -137,7 +137,9 @@ def test_clients_need_a_certificate_from_the_nodes_authority(rig):
         connect(f"{secure}?tls-certificates={rig.directory}/stranger")
 
 
-@pytest.mark.parametrize("allowed,admitted", [("127.0.0.0/8", True), ("127.0.0.2", False)])
+@pytest.mark.parametrize(
+    "allowed,admitted", [("127.0.0.0/8", True), ("127.0.0.2/31", False), ("::1", False)]
+)
 def test_the_allow_list_denies_the_rest(rig, allowed, admitted):
     node = rig.single(node={"allow": [allowed]})
     run("nbdinfo", "--size", node.uri(), fails=not admitted)

@@ -116,7 +116,7 @@ def unpack(rig, fixture):
     return Node(
         rig,
         "a",
-        cache={"device": "cache.img"},
+        cache={"device": "cache.img", "size": "6MiB"},
         volumes=[{"backing": str(rig.directory / "disk.img")}],
     )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rig.nodes import DORMOUSE, Etcd, MiB, Rig, await_in_sync, run, wait_for
 
-DEVICE, MOUNT = "/dev/nbd0", Path("/run/mount")
+DEVICE, MOUNT = "/dev/nbd0", Path("/run/volume")
 MAKE = {"ext4": ["mkfs.ext4", "-qF"], "xfs": ["mkfs.xfs", "-qf"], "nilfs2": ["mkfs.nilfs2", "-qf"]}
 CHECK = {"ext4": ["e2fsck", "-fn"], "xfs": ["xfs_repair", "-n"]}
 

@@ -88,7 +88,7 @@ class Medium::Handle final : public Device {
     CHECK(range.begin % info().sector_bytes == 0 && range.size() % info().sector_bytes == 0);
     pause();
     if (hook_) TRY(hook_(access, range));
-    if (const Hook faults = medium_.faults.get()) TRY(faults(access, range));
+    if (const Hook injected = medium_.faults.get()) TRY(injected(access, range));
     ++medium_.requests;
     effect();
     if (access != Access::read) pause();

@@ -144,6 +144,24 @@ TEST(WriteRing, RecoversExactlyTheRecordsThatWereNotLogged) {
       << "the log lacks records that the ring let go of";
 }
 
+TEST(GroupCommit, ClosingBetweenRoundsReleasesEveryWaiter) {
+  for (uint64_t seed = 0; seed < 20; ++seed) {
+    Scheduler(seed).run(1min, [](Runtime& runtime) {
+      GroupCommit commit(runtime, 0, [&]() -> Result<uint64_t> {
+        runtime.sleep(1s);
+        return uint64_t{1};
+      });
+      int refused = 0;
+      run_threads(runtime, 4, [&](size_t thread) {
+        if (thread > 0) runtime.sleep(1ms);
+        refused += commit.reach(thread + 1).ok() ? 0 : 1;
+        if (thread == 0) commit.close(stopped());
+      });
+      EXPECT_EQ(refused, 3);
+    });
+  }
+}
+
 TEST(EvictionPolicy, WaitsForQuietUntilTheHighMark) {
   EvictionPolicy policy(1600);
   ASSERT_EQ(policy.floor(), 100U);

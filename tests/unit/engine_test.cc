@@ -124,7 +124,8 @@ TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
     runtime.sleep(30s);
     EXPECT_EQ(engine.dirty_bytes(), 0U);
     EXPECT_LT(write({80 * MiB, 84 * MiB}), std::max(3 * unloaded, overloaded / 3));
-    for (int pass = 0; pass < 3; ++pass) ASSERT_OK(cluster.read(0, {90 * MiB, 96 * MiB}));
+    for (const Range piece : Pieces({90 * MiB, 96 * MiB}, data.size()))
+      ASSERT_OK(cluster.read(0, piece));
     const uint64_t misses = engine.volumes().find(0)->read_from_disk.total();
     ASSERT_OK(cluster.read(0, {90 * MiB, 96 * MiB}));
     EXPECT_EQ(engine.volumes().find(0)->read_from_disk.total(), misses);

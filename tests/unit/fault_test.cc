@@ -193,7 +193,7 @@ TEST(DiskErrors, WritersWaitWhenTheCacheIsFullOfStuckData) {
 
 TEST(SsdErrors, APassingReadErrorLosesNothing) {
   with_cluster({}, [](Cluster& cluster) {
-    ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+    ASSERT_OK(write_random(cluster, {0, 100}));  // too little for DRAM to keep
     int failures = 3;
     cluster.machine(0).ssd->faults.set([&](Access access, Range) {
       return access == Access::read && failures-- > 0 ? fail(Fault::io, "hiccup") : Status();

@@ -17,16 +17,16 @@ constexpr double kSsdWatts = 1.0;
 constexpr size_t kReplayDepth = 64;
 
 Status choose_policy(ReplayOptions& options) {
-  using Kind = SleepSettings::Kind;
+  using Policy = SleepSettings::Kind;
   SleepSettings& sleep = options.sleep;
   const std::string name = folded(options.policy.substr(0, options.policy.find(':')));
   if (name != "adaptive" && name != "fixed" && name != "never")
     return fail(Fault::invalid, "--policy is adaptive, fixed:10s or never");
-  sleep.kind = name == "fixed" ? Kind::fixed : name == "never" ? Kind::never : Kind::adaptive;
+  sleep.kind = name == "fixed" ? Policy::fixed : name == "never" ? Policy::never : Policy::adaptive;
   if (const size_t colon = options.policy.find(':'); colon != std::string::npos) {
     TRY_ASSIGN(sleep.idle, parse_duration(options.policy.substr(colon + 1)));
   }
-  sleep.read_ahead = options.read_ahead.value_or(sleep.kind == Kind::adaptive);
+  sleep.read_ahead = options.read_ahead.value_or(sleep.kind == Policy::adaptive);
   if (sleep.model.standby_watts >= sleep.model.spinning_watts)
     return fail(Fault::invalid, "--standby-watts must be below --spinning-watts");
   return {};
