@@ -57,8 +57,8 @@ Status system_failure(int error_number, std::string_view what);
 template <class T>
 class [[nodiscard]] Result {
  public:
-  template <class U = T>
-  requires std::is_convertible_v<U, T> Result(U&& value) : value_(std::forward<U>(value)) {}
+  template <class U = T, std::enable_if_t<std::is_convertible_v<U, T>, bool> = true>
+  Result(U&& value) : value_(std::forward<U>(value)) {}
   Result(Status error) : status_(std::move(error)) { CHECK(!status_.ok()); }
 
   bool ok() const { return status_.ok(); }

@@ -19,7 +19,9 @@ struct Geometry {
 
   uint64_t blocks_per_set() const { return set_bytes / block_bytes; }
   uint64_t bitmap_words() const { return (blocks_per_set() + 63) / 64; }
-  uint64_t map_entry_bytes() const { return 8 + 2 * 8 * bitmap_words() + 4 * blocks_per_set(); }
+  uint64_t map_entry_bytes() const {
+    return 8 + 2 * sizeof(uint64_t) * bitmap_words() + 4 * blocks_per_set();
+  }
   uint64_t map_page_bytes() const {
     return round_up(kMapPageHeaderBytes + map_entry_bytes(), kPageBytes);
   }

@@ -19,8 +19,9 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
 }
 
 uint64_t Log::memory_bytes(const Geometry& geometry) {
+  constexpr uint64_t kMapNodeBytes = 96;
   // A map node for the record, one for an older extent that it split, and a copy while folding.
-  constexpr uint64_t kPerRecord = 2 * 96 + sizeof(Frame) + sizeof(LogExtent);
+  constexpr uint64_t kPerRecord = 2 * kMapNodeBytes + sizeof(Frame) + sizeof(LogExtent);
   return geometry.log_bytes / kPageBytes * kPerRecord;
 }
 

@@ -244,10 +244,10 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
   std::vector<Address> victims;
   {
     const Lock lock(mutex_);
-    table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
-      if (!table_.dirty(slot).any()) victims.push_back(table_.address(slot));
-      return victims.size() < count && --among > 0;
-    });
+    for (auto slot = table_.coldest(); slot && victims.size() < count && among-- > 0;
+         slot = table_.warmer(*slot)) {
+      if (!table_.dirty(*slot).any()) victims.push_back(table_.address(*slot));
+    }
   }
   uint64_t evicted = 0;
   for (const Address address : victims) {
@@ -266,22 +266,19 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
 std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volume_mask) {
   std::vector<Address> found;
   const Lock lock(mutex_);
-  table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
-    const Address address = table_.address(slot);
-    if ((volume_mask >> volume_of(address) & 1U) != 0 && table_.dirty(slot).any())
+  for (auto slot = table_.coldest(); slot && found.size() < count; slot = table_.warmer(*slot)) {
+    const Address address = table_.address(*slot);
+    if ((volume_mask >> volume_of(address) & 1U) != 0 && table_.dirty(*slot).any())
       found.push_back(address);
-    return found.size() < count;
-  });
+  }
   return found;
 }
 
 std::vector<Address> SetStore::hottest_sets(uint64_t count) {
   std::vector<Address> found;
   const Lock lock(mutex_);
-  table_.from_coldest([&](Slot slot) REQUIRES(mutex_) {
-    found.push_back(table_.address(slot));
-    return true;
-  });
+  for (auto slot = table_.coldest(); slot; slot = table_.warmer(*slot))
+    found.push_back(table_.address(*slot));
   std::reverse(found.begin(), found.end());
   found.resize(std::min<uint64_t>(found.size(), count));
   return found;
@@ -315,9 +312,11 @@ void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
   const Lock lock(mutex_);
   for (const Slot slot : checkpoint.evicted) table_.add_free(slot);
   checkpointed_at_ = checkpoint.taken_at;
-  std::erase_if(invalidated_at_, [&](const auto& entry) REQUIRES(mutex_) {
-    return entry.second < checkpoint.taken_at && !table_.reserved(entry.first).any();
-  });
+  for (auto entry = invalidated_at_.begin(); entry != invalidated_at_.end();) {
+    const bool known_to_all =
+        entry->second < checkpoint.taken_at && !table_.reserved(entry->first).any();
+    entry = known_to_all ? invalidated_at_.erase(entry) : std::next(entry);
+  }
 }
 
 SetStore::Usage SetStore::usage() const {

@@ -52,11 +52,10 @@ class SetTable {
   uint64_t free_count() const { return free_count_; }
 
   void touch(Slot slot);
-  // Calls `visit(Slot)` from the coldest set on, until it returns false.
-  template <class Visitor>
-  void from_coldest(Visitor visit) const {
-    for (Slot slot = sets_[lru_].newer; slot != lru_ && visit(slot); slot = sets_[slot].newer) {
-    }
+  // The LRU list, from its cold end.
+  std::optional<Slot> coldest() const { return warmer(lru_); }
+  std::optional<Slot> warmer(Slot slot) const {
+    return sets_[slot].newer != lru_ ? std::optional(sets_[slot].newer) : std::nullopt;
   }
 
   BlockBits valid(Slot slot) { return bits(slot, 0); }

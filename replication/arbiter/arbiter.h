@@ -20,7 +20,8 @@ class Arbiter {
   // Linearizable.
   virtual Result<Entry> read(uint64_t pair_id) = 0;
   // False if the entry is no longer at `revision`. After an error the swap may still happen.
-  virtual Result<bool> swap(uint64_t pair_id, uint64_t revision, const peer::Membership& next) = 0;
+  virtual Result<bool> compare_and_swap(uint64_t pair_id, uint64_t revision,
+                                        const peer::Membership& next) = 0;
 };
 
 struct EtcdSettings {

@@ -94,7 +94,8 @@ class EtcdArbiter final : public Arbiter {
   }
 
   // Never repeated elsewhere: the caller reads again to learn what happened.
-  Result<bool> swap(uint64_t pair_id, uint64_t revision, const peer::Membership& next) override {
+  Result<bool> compare_and_swap(uint64_t pair_id, uint64_t revision,
+                                const peer::Membership& next) override {
     const json compare{{"key", key_for(pair_id)},
                        {"target", "MOD"},
                        {"result", "EQUAL"},

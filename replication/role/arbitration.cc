@@ -22,7 +22,8 @@ Result<peer::Membership> Arbitration::claim() {
                 entry.membership.active_name(), entry.membership.epoch());
   }
   peer::Membership next = ledger_.alone(std::max(epoch_of(own), entry.membership.epoch()) + 1);
-  TRY_ASSIGN(const bool swapped, arbiter_->swap(own.state().pair_id(), entry.revision, next));
+  TRY_ASSIGN(const bool swapped,
+             arbiter_->compare_and_swap(own.state().pair_id(), entry.revision, next));
   if (!swapped) return fail(Fault::io, "etcd's record changed meanwhile");
   return next;
 }
@@ -33,7 +34,7 @@ Result<peer::Membership> Arbitration::consult() {
   const peer::Report own = ledger_.report();
   if (!own.active() || !should_publish(own, entry.membership)) return entry.membership;
   TRY_ASSIGN(const bool swapped,
-             arbiter_->swap(own.state().pair_id(), entry.revision, membership_of(own)));
+             arbiter_->compare_and_swap(own.state().pair_id(), entry.revision, membership_of(own)));
   if (!swapped) return fail(Fault::io, "etcd's record changed meanwhile");
   return membership_of(own);
 }

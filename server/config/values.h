@@ -19,7 +19,7 @@ Result<uint64_t> parse_size(std::string_view text);
 // "250ms", "10s", "5 min", "24h", "2d"; a bare number is seconds.
 Result<Duration> parse_duration(std::string_view text);
 // "host:port", "[::1]:port", a host alone, or a port alone, which means loopback.
-Result<Endpoint> parse_endpoint(std::string_view text, uint16_t default_port);
+Result<Endpoint> parse_endpoint(std::string_view input, uint16_t default_port);
 bool is_loopback(const std::string& host);
 
 // "192.0.2.0/24", "2001:db8::/32", or one address.

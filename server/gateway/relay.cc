@@ -170,10 +170,10 @@ void Relay::disconnect(const std::string& why) {
   links_.clear();
   accepted_ = false;
   answered_.clear();
-  for (auto sent = sent_.rbegin(); sent != sent_.rend(); ++sent) {
-    if (!sent->second.restoring) queued_.push_front(std::move(sent->second.request));
+  while (!sent_.empty()) {
+    Sent newest = std::move(sent_.extract(std::prev(sent_.end())).mapped());
+    if (!newest.restoring) queued_.push_front(std::move(newest.request));
   }
-  sent_.clear();
 }
 
 void Relay::give_up(const Status& why) {

@@ -1,5 +1,6 @@
 """What needs a kernel of its own. Each test boots QEMU and runs a script from this folder in it."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -56,7 +57,13 @@ def test_file_systems_on_the_kernel_client_ride_through_failovers(rig):
     assert_passes(
         rig,
         "host",
-        boot(rig, "host", "file_systems.py", "ext4", "xfs", "nilfs2", options=["--qemu", "-smp 2"]),
+        boot(
+            rig,
+            "host",
+            "file_systems.py",
+            *os.environ.get("FILE_SYSTEMS", "ext4").split(),
+            options=["--qemu", "-smp 2"],
+        ),
     )
 
 

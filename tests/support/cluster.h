@@ -51,7 +51,7 @@ class Cluster {
     std::shared_ptr<Life> life;
   };
 
-  Cluster(Scheduler& scheduler, Runtime& runtime, Options cluster_options);
+  Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options);
   ~Cluster();
 
   Status format(size_t index, FormatOptions format_options);

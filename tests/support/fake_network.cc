@@ -215,8 +215,8 @@ class FakeEtcd::Client final : public Arbiter {
     return entry;
   }
 
-  Result<bool> swap(uint64_t /*pair_id*/, uint64_t revision,
-                    const peer::Membership& next) override {
+  Result<bool> compare_and_swap(uint64_t /*pair_id*/, uint64_t revision,
+                                const peer::Membership& next) override {
     TRY(travel());
     if (etcd_.unreliable) {
       etcd_.quiet_at_ = process_.now() + 7s;

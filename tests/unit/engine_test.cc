@@ -113,7 +113,8 @@ TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
         EXPECT_OK(engine.read(hot, data.span(0, kPageBytes)));
         EXPECT_TRUE(piece.begin == 0 || runtime.now() == before) << "a hit had to wait";
       }
-      return seconds(runtime.now() - began) / static_cast<double>(range.size() / data.size());
+      return seconds(runtime.now() - began) * static_cast<double>(data.size()) /
+             static_cast<double>(range.size());
     };
     const double unloaded = write({0, 4 * MiB});
     write({4 * MiB, 24 * MiB});

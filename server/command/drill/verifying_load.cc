@@ -13,7 +13,7 @@ Result<std::unique_ptr<VerifyingLoad>> VerifyingLoad::start(Runtime& runtime,
   std::unique_ptr<VerifyingLoad> load(new VerifyingLoad(runtime, options, writes));
   for (; !load->relay_.info(); load->relay_.poll_once()) TRY(load->relay_.failure());
   const uint64_t blocks = std::min(load->relay_.info()->size_bytes / kPageBytes, kMaxBlocks);
-  if (blocks < 2 * kLoadDepth) return fail(Fault::invalid, "the volume is too small for a drill");
+  if (blocks / 2 < kLoadDepth) return fail(Fault::invalid, "the volume is too small for a drill");
   load->blocks_.resize(blocks);
   load->thread_ = runtime.spawn("dm-load", [&own = *load] { own.run(); });
   return load;
