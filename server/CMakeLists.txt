@@ -4,7 +4,9 @@ find_package(tomlplusplus REQUIRED)
 pkg_check_modules(NBDKIT REQUIRED nbdkit)
 pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET cpp-httplib libnbd prometheus-cpp-core)
 
-set(plugin_dir ${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins)
+# Where nbdkit looks, but under our own prefix.
+pkg_get_variable(nbdkit_plugins nbdkit plugindir)
+file(RELATIVE_PATH plugin_dir ${NBDKIT_PREFIX} ${nbdkit_plugins})
 
 file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc monitor/*.cc node/*.cc trace/*.cc)
 add_library(dormouse_server STATIC ${sources})

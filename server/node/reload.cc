@@ -19,8 +19,13 @@ uint64_t local_size(const std::string& location) {
 }  // namespace
 
 Status Node::remove_volume(Volume& volume) {
-  if (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2)) {
-    return fail(Fault::refused, "volume \"{}\" still has clients; detach them first", volume.name);
+  // nbdkit takes a moment to close a connection that its client has left.
+  const Instant deadline = runtime_.now() + 3s;
+  for (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2); idle = 0) {
+    if (runtime_.now() > deadline)
+      return fail(Fault::refused, "volume \"{}\" still has clients; detach them first",
+                  volume.name);
+    runtime_.sleep(10ms);
   }
   if (Status removed = engine().remove_volume(volume); !removed.ok()) {
     volume.connections -= INT_MIN / 2;

@@ -75,7 +75,9 @@ Result<std::vector<TraceRequest>> parse_trace(std::string bytes) {
     const std::vector<std::string> fields =
         split_fields(std::string_view(text).substr(begin, end - begin));
     const bool header = rows.empty() && !fields.empty() && folded(fields[0]).starts_with("time");
-    if (fields.empty() || header || fields[0].starts_with('#')) continue;
+    // A spreadsheet's #VALUE! in a full row is no comment.
+    const bool comment = !fields.empty() && fields[0].starts_with('#') && fields.size() < 6;
+    if (fields.empty() || header || comment) continue;
     Result<Row> row = parse_row(fields);
     TRY(row.status().within(line));
     const std::string this_disk = folded(fields[1]) + " " + fields[2];

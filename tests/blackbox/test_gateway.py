@@ -7,7 +7,7 @@ import time
 
 import nbd
 import pytest
-from rig.load import Journal, connect, exercise, read_all
+from rig.load import Journal, connect, exercise, qemu_rides_through, read_all
 from rig.nodes import DORMOUSE, GiB, MiB, await_in_sync, run, wait_for
 
 
@@ -84,6 +84,11 @@ def test_a_silent_death_and_a_30_s_spin_up_on_top_give_no_error(rig, etcd):
         assert connect(uri).pread(4096, 900 * MiB) == bytes(4096)
     journal.verify(uri)
     assert rig.logs()["gateway.log"].count("connected to") == 2
+
+
+def test_qemu_rides_through_a_kill(rig, etcd):
+    nodes = rig.pair(etcd)
+    qemu_rides_through(["qemu-io", "-f", "raw", follow(rig, nodes)[0]], nodes[0], nodes[0].kill)
 
 
 def test_a_write_left_on_an_old_connection_never_lands(rig):

@@ -5,7 +5,7 @@ import os
 import time
 
 import pytest
-from rig.load import Journal
+from rig.load import Journal, qemu_rides_through
 from rig.nodes import ROOT, Etcd, GiB, MiB, Node, await_in_sync, form_pair, run, wait_for
 
 ADDRESS = {"a": "192.0.2.1", "b": "192.0.2.2", "etcd": "192.0.2.3"}
@@ -78,7 +78,7 @@ def make_pair(rig, lan, node=None, **settings):
         }
         nodes.append(Node(rig, name, size=GiB, node=node, pair=pair, prefix=lan.inside(name)))
         # Clients use Unix sockets, so they reach both nodes whatever is cut.
-        nodes[-1].socket = rig.memory / f"{name}.sock"
+        nodes[-1].socket = None if node else rig.memory / f"{name}.sock"
     return form_pair(*nodes)
 
 
@@ -141,13 +141,17 @@ def test_a_half_synced_node_is_never_promoted(rig, lan):
     journal.verify(second.uri())
 
 
-def test_the_example_hook_moves_a_floating_address(rig, lan):
+def test_qemu_follows_a_floating_address_that_the_example_hook_moves(rig, lan):
     hook = [str(ROOT / "deploy/examples/floating-address"), "192.0.2.10/24", "eth0"]
-    first, _ = make_pair(rig, lan, node={"on_promote": hook, "on_demote": hook})
+    first, _ = make_pair(
+        rig, lan, node={"listen": "0.0.0.0", "on_promote": hook, "on_demote": hook}
+    )
 
     def holders():
         return [host for host in "ab" if "192.0.2.10" in lan.ip(host, "address show")]
 
     wait_for(lambda: holders() == ["a"])
-    first.do("switchover")
-    wait_for(lambda: holders() == ["b"])
+    drive = "driver=raw,file.driver=nbd,file.server.type=inet,file.server.host=192.0.2.10,file.server.port=10809,file.export=data,file.reconnect-delay=60"
+    qemu = [*lan.inside("etcd"), "qemu-io", "--image-opts", drive]
+    qemu_rides_through(qemu, first, lambda: first.do("switchover"))
+    assert holders() == ["b"]

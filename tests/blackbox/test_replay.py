@@ -53,6 +53,7 @@ def test_energy_follows_the_model_and_the_timeline_is_drawn(rig):
         "5,host,0,Erase,0,512,0",
         "5,host,0,Read,-1,512,0",
         "5,host",
+        "#VALUE!,host,0,Read,0,512,0",
         "5,host,1,Read,0,512,0",
         "1.2E+17,host,0,Read,0,512,0",
     ],

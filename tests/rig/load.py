@@ -3,6 +3,7 @@
 import os
 import random
 import select
+import subprocess
 import threading
 import time
 
@@ -57,6 +58,21 @@ def exercise(uri, size, requests, seed=1):
             assert handle.pread(length, at) == model[at : at + length]
     assert read_all(uri, size) == model
     return model
+
+
+def qemu_rides_through(command, node, failover):
+    """QEMU's block layer writes, `failover` runs, and it reads that back and writes again."""
+    qemu = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    try:
+        print("write -P 7 0 64k", file=qemu.stdin, flush=True)
+        wait_for(lambda: node.volume()["written_bytes"] == 65536)
+        failover()
+        output, _ = qemu.communicate("read -P 7 0 64k\nwrite -P 8 0 4k\n", 120)
+    finally:
+        qemu.kill()
+    assert "read 65536/65536" in output and "wrote 4096/4096" in output and "failed" not in output
 
 
 class Journal:

@@ -201,13 +201,14 @@ class Node:
 
     def command(self):
         if sanitized := os.environ.get("DORMOUSE_SANITIZED_BUILD"):
+            # A node exits without joining its threads, on purpose.
             runtime = run("gcc", "-print-file-name=libtsan.so").strip()
             start = [
                 "setarch",
                 "-R",
                 "env",
                 f"LD_PRELOAD={runtime}",
-                f"TSAN_OPTIONS=suppressions={ROOT}/tests/rig/tsan.supp",
+                f"TSAN_OPTIONS=report_thread_leaks=0:suppressions={ROOT}/tests/rig/tsan.supp",
                 "nbdkit",
             ]
             plugin = ROOT / sanitized / "lib/nbdkit-dormouse-plugin.so"
