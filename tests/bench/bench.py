@@ -87,13 +87,14 @@ def nbd(rig, options):
     cache = {"size": "2GiB", "memory": "512MiB"}
     single = rig.single("single", size=SPAN, cache=cache)
     on_ssd = rig.single("ssd", size=SPAN, cache={**cache, "memory": "4MiB"})
+    pair = rig.pair(size=SPAN, cache=cache)[0]
     uris = {
         "Dormouse": single.uri(),
         "nbdkit memory": nbdkit("memory", "memory", str(SPAN)),
         "nbdkit file": nbdkit("file", "file", rig.disk("file", SPAN)),
         "cache filter": nbdkit("filter", "--filter=cache", "file", rig.disk("filter", SPAN)),
         "qemu-nbd": qemu("qemu"),
-        "Dormouse pair": rig.pair(size=SPAN, cache=cache)[0].uri(),
+        "Dormouse pair": pair.uri(),
         "through the gateway": rig.gateway(single.uri())[0],
         "Dormouse from its SSD": on_ssd.uri(),
         "qemu-nbd, direct I/O": qemu("direct", "--cache=none", "--aio=native"),
@@ -110,7 +111,10 @@ def nbd(rig, options):
 
     for uri in uris.values():
         write_and_check(uri)
-    on_ssd.do("drain")
+    # A quiet node writes back by itself, which would fall into another's time.
+    for node in (single, on_ssd, pair):
+        node.do("drain")
+    os.sync()
     print(
         f"{'4 KiB over loopback TCP':<24}{'':<24}{'IOPS':>7}  {'beside':<22}{'IOPS':>7}  ratio: median (range)"
     )
@@ -122,6 +126,8 @@ def nbd(rig, options):
                 rates.append(iops(uris[name], job, options.seconds))
                 # Nobody's backlog may fall into the next one's time.
                 connect(uris[name]).flush()
+                if job.startswith("write") and ("Dormouse" in name or "gateway" in name):
+                    (pair if "pair" in name else single).do("drain")
         for _, own, peer in wanted:
             ratios = [a / b for a, b in zip(results[own], results[peer])]
             medians = [statistics.median(results[name]) for name in (own, peer)]

@@ -50,10 +50,10 @@ class GlobalLockLru {
   std::unordered_map<uint64_t, std::list<uint64_t>::iterator> table_;
 };
 
-// Holds nothing, and so leaves only the DRAM tier to measure.
-class Sink final : public Device {
+// A disk that makes its contents up.
+class StampedDisk final : public Device {
  public:
-  explicit Sink(uint64_t size_bytes) : Device({"sink", "", size_bytes}) {}
+  explicit StampedDisk(uint64_t size_bytes) : Device({"disk", "", size_bytes}) {}
   Status flush() override { return {}; }
 
  private:
@@ -84,8 +84,8 @@ class Dormouse {
 
  private:
   std::unique_ptr<Runtime> runtime_ = make_system_runtime([](Severity, const std::string&) {});
-  Sink ssd_{64 * MiB};
-  Sink disk_{GiB};
+  ModelDevice ssd_{*runtime_, "ssd", 16 * MiB, {0s, 1e15, 0s}};
+  StampedDisk disk_{GiB};
   BareEngine node_{*runtime_, ssd_, disk_, GiB + 256 * MiB};
 };
 
