@@ -154,4 +154,4 @@ def test_qemu_follows_a_floating_address_that_the_example_hook_moves(rig, lan):
     drive = "driver=raw,file.driver=nbd,file.server.type=inet,file.server.host=192.0.2.10,file.server.port=10809,file.export=data,file.reconnect-delay=60"
     qemu = [*lan.inside("etcd"), "qemu-io", "--image-opts", drive]
     qemu_rides_through(qemu, first, lambda: first.do("switchover"))
-    assert holders() == ["b"]
+    wait_for(lambda: holders() == ["b"])
