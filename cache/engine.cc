@@ -30,12 +30,16 @@ Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
       activity_(store_->runtime),
       destager_(*store_, activity_),
       folder_(*store_, destager_),
-      committer_(*store_, [this] { folder_.notice(); }),
+      committer_(*store_, folder_, destager_),
       filler_(*store_, destager_.floor() / 2, [this] { destager_.notice(); }),
       reader_(*store_, filler_),
       write_back_(*store_, committer_, folder_, destager_) {
-  store_->read_from_memory = [this](const LogExtent& extent, MutableBytes out) {
-    return read_if_newest(extent, out);
+  store_->read_from_memory = [this](Range range, std::optional<uint64_t> position,
+                                    MutableBytes out) {
+    for (const Range part : Pieces(range, kMaxPayloadBytes)) {
+      if (!read_if_newest(part, position, range.slice(out, part))) return false;
+    }
+    return true;
   };
   for (const Volume* volume : volumes().all()) add_caretaker(volume->disk.spindle());
 }
@@ -55,6 +59,7 @@ Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<D
 }
 
 void Engine::start() {
+  store_->device->wait_for_space(true);
   pages_->start();
   committer_.start();
   folder_.start();
@@ -65,6 +70,7 @@ void Engine::start() {
 
 void Engine::abort() {
   store_->stopping = true;
+  store_->device->wait_for_space(false);
   store_->ring.close(stopped());
   store_->log.close(stopped());
 }
@@ -81,6 +87,7 @@ void Engine::stop_workers() {
 Engine::~Engine() { stop_workers(); }
 
 Status Engine::close() {
+  store_->device->wait_for_space(false);
   store_->ring.close(stopped());
   TRY(sync());
   // Said first, because the rest may be cut short while a disk spins up or hangs.
@@ -112,22 +119,27 @@ Status Engine::read(Range range, MutableBytes out) {
   return {};
 }
 
-// Pages hold the newest contents, which are the extent's as long as nothing lies over it.
-bool Engine::read_if_newest(const LogExtent& extent, MutableBytes out) {
-  const Range range = extent.range;
+// Pages hold the newest contents, which are the ones asked for as long as nothing lies over those.
+bool Engine::read_if_newest(Range range, std::optional<uint64_t> position, MutableBytes out) {
   return locks_.unless_written(range, [&] {
     bool newest = true;
     store_->ring.overlay({range}, [&](Range, RecordKind, Bytes) { newest = false; });
     const Ranges gaps = store_->log.with_index([&](const auto& index) {
-      return index.overlay({range}, [&](Range, const LogEntry& entry) {
-        newest &= entry.position == extent.value.position;
-      });
+      return index.overlay(
+          {range}, [&](Range, const LogEntry& entry) { newest &= entry.position == position; });
     });
-    newest &= gaps.empty();
+    newest &= gaps.empty() || !position;
     for (const Range part : Pieces(range, kPageBytes))
       newest = newest && pages_->read(part, range.slice(out, part), false);
     return newest;
   });
+}
+
+// A scan may push out the colder half of the sets, and no more. Read again, it gets further.
+bool Engine::worth_keeping(Range missed) {
+  const Geometry& geometry = store_->geometry;
+  return miss_streams_.note(missed) <= geometry.set_count * geometry.set_bytes / 2 ||
+         store_->sets.usage().free_sets > 2 * destager_.floor();
 }
 
 // Reads whole pages so that they can be kept, but wakes a disk, or fails, only for the bytes asked.
@@ -149,7 +161,9 @@ Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
   if (!needed.empty()) caretaker_of(volume.disk.spindle())->note_miss(range);
   if (needed.empty()) {
     unknown.add(missing.absent);
-  } else if (!reader_.read_disk(window, buffer.span(), missing.absent, Need::read_miss, true)
+  } else if (!reader_
+                  .read_disk(window, buffer.span(), missing.absent, Need::read_miss,
+                             worth_keeping(range))
                   .ok()) {
     // The bad sector may lie in what was read only to be kept.
     for (const Range part : needed)

@@ -97,7 +97,8 @@ class Engine {
 
  private:
   Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages);
-  bool read_if_newest(const LogExtent& extent, MutableBytes out);
+  bool read_if_newest(Range range, std::optional<uint64_t> position, MutableBytes out);
+  bool worth_keeping(Range missed);
   Status read_missed(Volume& volume, Range range, MutableBytes out);
   Status apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                const std::function<Status()>& once_locked = {});
@@ -111,6 +112,7 @@ class Engine {
   const std::unique_ptr<PageCache> pages_;
   RangeLock locks_;  // on whole pages
   Activity activity_;
+  StreamMeter miss_streams_;
   Destager destager_;
   Folder folder_;
   Committer committer_;

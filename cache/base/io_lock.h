@@ -16,6 +16,13 @@ class IoLock {
     const uint64_t ticket = next_ticket_++;
     while (ticket != turn_) turn_changed_->wait(mutex_);
   }
+  bool try_lock() {
+    const Lock lock(mutex_);
+    if (next_ticket_ != turn_) return false;
+    ++next_ticket_;
+    return true;
+  }
+
   void unlock() {
     const Lock lock(mutex_);
     ++turn_;

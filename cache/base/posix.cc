@@ -1,8 +1,11 @@
 #include "cache/base/posix.h"
 
 #include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <spawn.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -48,6 +51,16 @@ Result<Mapping> Mapping::shared(const Descriptor& file, size_t size) {
 
 Mapping::~Mapping() {
   if (!bytes_.empty()) munmap(bytes_.data(), bytes_.size());
+}
+
+void keep_alive(int socket, std::chrono::seconds interval, int probes) {
+  const auto set = [&](int level, int option, int value) {
+    setsockopt(socket, level, option, &value, sizeof value);
+  };
+  set(SOL_SOCKET, SO_KEEPALIVE, 1);
+  set(IPPROTO_TCP, TCP_KEEPIDLE, static_cast<int>(interval.count()));
+  set(IPPROTO_TCP, TCP_KEEPINTVL, static_cast<int>(interval.count()));
+  set(IPPROTO_TCP, TCP_KEEPCNT, probes);
 }
 
 Result<std::string> read_file(const std::string& path, size_t limit) {

@@ -47,6 +47,9 @@ class Mapping {
   MutableBytes bytes_;
 };
 
+// Probes a TCP connection every `interval` of silence, and ends it after `probes` go unanswered.
+void keep_alive(int socket, std::chrono::seconds interval, int probes);
+
 // Reads a small file whole; a larger one than `limit` is refused.
 Result<std::string> read_file(const std::string& path, size_t limit = MiB);
 // Not durably.

@@ -5,9 +5,10 @@ namespace {
 constexpr Duration kCommitDelay = 200ms;
 }
 
-Committer::Committer(Store& store, std::function<void()> on_log_filling)
+Committer::Committer(Store& store, Folder& folder, Destager& destager)
     : store_(store),
-      on_log_filling_(std::move(on_log_filling)),
+      folder_(folder),
+      placer_(store, folder, destager),
       commit_(store.runtime, store.log.position().last_sequence,
               [this] {
                 Result<uint64_t> reached = commit_round();
@@ -31,16 +32,26 @@ void Committer::hurry() {
   worker_.wake();
 }
 
-Result<uint64_t> Committer::commit_round() {
+// Writes one frame, and returns its last sequence number.
+Result<uint64_t> Committer::log_after(uint64_t logged) {
+  TRY_ASSIGN(const uint64_t placed, placer_.place_after(logged));
+  if (placed > logged) {
+    store_.ring.release_logged(placed);
+    return placed;
+  }
   const LogArea& area = store_.log.area();
+  const Batch batch =
+      store_.ring.batch_after(logged, area.max_frame_records(), area.max_frame_payload());
+  store_.changes.note(batch.records);
+  TRY(store_.log.append(batch, store_.changes.accounted_sequence()));
+  return batch.records.back().sequence;
+}
+
+Result<uint64_t> Committer::commit_round() {
   const uint64_t target = store_.ring.last_sequence();
   for (uint64_t logged = store_.log.position().last_sequence; logged < target;) {
-    const Batch batch =
-        store_.ring.batch_after(logged, area.max_frame_records(), area.max_frame_payload());
-    store_.changes.note(batch.records);
-    TRY(store_.log.append(batch, store_.changes.accounted_sequence()));
-    logged = batch.records.back().sequence;
-    if (store_.log.fullness() > Log::kFoldAbove) on_log_filling_();
+    TRY_ASSIGN(logged, log_after(logged));
+    if (store_.log.fullness() > Log::kFoldAbove) folder_.notice();
   }
   TRY_ASSIGN(const uint64_t durable, store_.log.flush());
   store_.ring.release_logged(durable);
@@ -69,7 +80,7 @@ Duration Committer::step() {
   // The empty frame lets recovery tell later damage to the last records from a torn write.
   const Status done =
       has_records ? sync() : store_.log.append({}, store_.changes.accounted_sequence());
-  if (store_.log.fullness() > Log::kFoldAbove) on_log_filling_();
+  if (store_.log.fullness() > Log::kFoldAbove) folder_.notice();
   return done.ok() ? 0s : 1s;
 }
 

@@ -2,7 +2,7 @@
 
 #include "cache/base/group_commit.h"
 #include "cache/base/worker.h"
-#include "cache/flow/store.h"
+#include "cache/flow/placer.h"
 
 namespace dormouse {
 
@@ -10,8 +10,7 @@ namespace dormouse {
 // and one flush, and otherwise within a fifth of a second. Thread-safe.
 class Committer {
  public:
-  // `on_log_filling` is called whenever the log wants folding.
-  Committer(Store& store, std::function<void()> on_log_filling);
+  Committer(Store& store, Folder& folder, Destager& destager);
   void start();
   void stop();
 
@@ -25,11 +24,13 @@ class Committer {
 
  private:
   Result<uint64_t> commit_round();
+  Result<uint64_t> log_after(uint64_t logged);
   Duration step();
   bool has_work() const;
 
   Store& store_;
-  const std::function<void()> on_log_filling_;
+  Folder& folder_;
+  Placer placer_;
   GroupCommit commit_;
   std::atomic<bool> timer_running_ = false;
   std::atomic<bool> hurried_ = false;

@@ -8,6 +8,8 @@ constexpr Duration kCheckpointInterval = 5s;
 constexpr size_t kSetsAtATime = 4;
 constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
 constexpr int kMaxFailedSetsInARow = 16;
+// A stream is long once it has filled this part of the cache.
+constexpr uint64_t kLongStreamDivisor = 16;
 }  // namespace
 
 Destager::Destager(Store& store, Activity& activity)
@@ -27,8 +29,38 @@ void Destager::notice() {
   if (store_.sets.usage().free_sets < 2 * floor_) worker_.wake();
 }
 
+void Destager::note_placed(const Ranges& sets) {
+  const Geometry& geometry = store_.geometry;
+  bool streaming = false;
+  for (const Range set : sets) {
+    if (streams_.note(set) < geometry.set_count * geometry.set_bytes / kLongStreamDivisor) continue;
+    streaming = true;
+    const Lock lock(mutex_);
+    streamed_.push_back(set.begin);
+    if (streamed_.size() * geometry.set_bytes > kBytesBetweenFlushes) streamed_.pop_front();
+  }
+  streaming ? worker_.wake() : notice();
+}
+
+std::vector<Address> Destager::take_streamed() {
+  std::vector<Address> sets;
+  {
+    const Lock lock(mutex_);
+    sets.assign(streamed_.begin(), streamed_.end());
+    streamed_.clear();
+  }
+  std::erase_if(sets, [&](Address set) {
+    const Volume* volume = store_.volumes.find(volume_of(set));
+    return volume == nullptr || !volume->disk.online() || volume->disk.spindle().asleep();
+  });
+  return sets;
+}
+
 Status Destager::write_set(Volume& volume, Range set, MutableBytes scratch, Need need) {
-  const SetStore::Found found = store_.sets.begin_write_back(set, scratch);
+  const SetStore::Found found =
+      store_.sets.begin_write_back(set, scratch, [this](Range run, MutableBytes out) {
+        return store_.read_from_memory(run, std::nullopt, out);
+      });
   store_.suspect(found.corrupt);
   for (const Range run : found.dirty) {
     const Status written = volume.disk.write(run, set.slice(scratch, run), need);
@@ -76,11 +108,13 @@ Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need
 
 Status Destager::reclaim() {
   const IoGuard guard(reclaim_lock_);
-  const uint64_t free_sets = store_.sets.usage().free_sets;
-  if (free_sets >= floor_) return {};
+  const SetStore::Usage usage = store_.sets.usage();
+  if (usage.free_sets >= floor_) return {};
+  const uint64_t free_sets = std::min(usage.free_sets + usage.leaving_sets, 2 * floor_);
   // With nothing free, any clean set is better than going to the disk.
   const uint64_t reach = free_sets == 0 ? UINT64_MAX : victim_reach_;
-  return store_.sets.evict(2 * floor_ - free_sets, reach) > 0 ? store_.checkpoint() : Status();
+  const uint64_t evicted = store_.sets.evict(2 * floor_ - free_sets, reach);
+  return evicted + usage.leaving_sets > 0 ? store_.checkpoint() : Status();
 }
 
 EvictionState Destager::decide() {
@@ -89,18 +123,24 @@ EvictionState Destager::decide() {
              policy_.decide(usage.free_sets, usage.dirty_sets, activity_.quiet_for() >= kQuietTime);
 }
 
-Status Destager::make_victims() {
+// Writes back `streamed`, or if there are none, the coldest dirty sets.
+Status Destager::make_room(std::vector<Address> streamed) {
+  const bool streaming = !streamed.empty();
   uint64_t online = 0;
   for (const Volume* volume : store_.volumes.all())
     online |= static_cast<uint64_t>(volume->disk.online()) << volume->id;
   std::map<VolumeId, std::vector<Address>> victims;
-  for (const Address set : store_.sets.coldest_dirty_sets(floor_, online))
+  for (const Address set :
+       streaming ? std::move(streamed) : store_.sets.coldest_dirty_sets(floor_, online))
     victims[volume_of(set)].push_back(set);
 
   Status first_failure;
   for (auto& [id, sets] : victims) {
-    const Status outcome = write_back(store_.volumes.numbered(id), std::move(sets), Need::space,
-                                      [this] { return decide() == EvictionState::writing_back; });
+    Volume* volume = store_.volumes.find(id);
+    if (volume == nullptr) continue;  // removed meanwhile
+    const Status outcome = write_back(*volume, std::move(sets), Need::space, [&] {
+      return decide() == EvictionState::writing_back || streaming;
+    });
     if (first_failure.ok()) first_failure = outcome;
   }
   return first_failure;
@@ -114,18 +154,14 @@ Duration Destager::step() {
     if (!store_.checkpoint().ok()) return 1h;
   }
   if (!reclaim().ok()) return 1h;
-  switch (decide()) {
-    case EvictionState::normal:
-      return kCheckpointInterval;
-    case EvictionState::waiting:
-      return kQuietTime / 4;
-    case EvictionState::writing_back:
-      break;
-  }
+  std::vector<Address> streamed = take_streamed();
+  if (const EvictionState state = decide();
+      state != EvictionState::writing_back && streamed.empty())
+    return state == EvictionState::normal ? kCheckpointInterval : kQuietTime / 4;
   if (now < retry_at_) return retry_at_ - now;
 
   const uint64_t cleaned_before = store_.sets.usage().blocks_cleaned;
-  const Status outcome = make_victims();
+  const Status outcome = make_room(std::move(streamed));
   if (!outcome.ok() && !store_.stopping)
     store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
   if (store_.sets.usage().blocks_cleaned != cleaned_before) {

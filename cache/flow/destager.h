@@ -1,9 +1,12 @@
 #pragma once
 
+#include <deque>
+
 #include "cache/base/worker.h"
 #include "cache/flow/activity.h"
 #include "cache/flow/eviction_policy.h"
 #include "cache/flow/store.h"
+#include "cache/flow/stream_meter.h"
 
 namespace dormouse {
 
@@ -25,6 +28,9 @@ class Destager {
   Status reclaim();
   // Sets may have been taken or dirtied.
   void notice();
+  // These sets have just been written whole. A long stream of them is shared with a disk that is
+  // up: its newest sets are written back while DRAM still has them, which costs the SSD nothing.
+  void note_placed(const Ranges& sets);
 
   uint64_t floor() const { return floor_; }
   EvictionState state() const { return state_; }
@@ -32,7 +38,8 @@ class Destager {
  private:
   Duration step();
   EvictionState decide();
-  Status make_victims();
+  std::vector<Address> take_streamed();
+  Status make_room(std::vector<Address> streamed);
   Status write_set(Volume& volume, Range set, MutableBytes scratch, Need need);
 
   Store& store_;
@@ -41,6 +48,9 @@ class Destager {
   const uint64_t floor_;
   const uint64_t victim_reach_;
   std::atomic<EvictionState> state_ = EvictionState::normal;
+  StreamMeter streams_;
+  Mutex mutex_;
+  std::deque<Address> streamed_ GUARDED_BY(mutex_);  // the newest last
   IoLock reclaim_lock_;
   Instant next_checkpoint_;
   Instant retry_at_;

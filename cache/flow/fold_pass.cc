@@ -112,7 +112,8 @@ FoldPass::Contents FoldPass::read_extents(const Job& job) {
   for (const LogExtent& extent : job.extents) {
     const MutableBytes out = job.range.slice(image_.span(), extent.range);
     const auto read = [&] { return store_.log.read(extent, out); };
-    Status outcome = extent.value.kind == RecordKind::data && store_.read_from_memory(extent, out)
+    Status outcome = extent.value.kind == RecordKind::data &&
+                             store_.read_from_memory(extent.range, extent.value.position, out)
                          ? Status()
                          : read();
     // Calling it lost is for good, and a device's error may pass.

@@ -21,6 +21,9 @@ class Folder {
   void forget(const std::function<Ranges()>& choose);
   // Moves the tail past everything that the log holds now, so that no replay meets it again.
   Status turn_over();
+  // Keeps passes from starting, unless one is running; the guard is then empty.
+  IoGuard hold_if_idle() { return {pass_lock_, std::try_to_lock}; }
+
   // Called before each write; sleeps if the log is filling up.
   void pace(uint64_t bytes);
 

@@ -49,14 +49,20 @@ Result<std::unique_ptr<Store>> Store::load(Runtime& runtime, std::unique_ptr<Dev
   TRY(frames.status().within(info.name));
   std::unique_ptr<Store> store(
       new Store(runtime, std::move(cache_device), root, *frames, ring_memory));
-  TRY(store->sets.load(root.map_written, repairs).within(info.name));
+  std::vector<Placement> placements;
+  for (FrameLabel& frame : *frames)
+    std::ranges::move(frame.placements, std::back_inserter(placements));
+  TRY(store->sets.load(root.map_written, placements, repairs).within(info.name));
   store->repairs_ = std::move(repairs);
   return store;
 }
 
 Status Store::activate(bool distrusted) {
   TRY(apply_repairs(*device, std::exchange(repairs_, {})));
-  if (!root().map_written) TRY(sets.map().write_empty());
+  if (!root().map_written) {
+    TRY(sets.map().write_empty());
+    if (device->info().zeroes_quickly) TRY(log.area().allocate());
+  }
   const uint64_t ring_id = ring_recovered_ ? root().ring_id : runtime.random();
   if (!ring_recovered_) ring.reset(ring_id, log.position().last_sequence);
   return checkpoint([&](Root& root) {
@@ -96,6 +102,18 @@ Status Store::checkpoint(const std::function<void(Root&)>& edit) {
   next.changed = next.unsettled = {};  // the tracker has them
   root_.set(std::move(next));
   return {};
+}
+
+Result<bool> Store::commit_placements(const Batch& frame,
+                                      const std::vector<Placement>& placements) {
+  // Recovery takes the map to know of every placement that was logged before its checkpoint.
+  const IoGuard guard(checkpoint_lock_);
+  TRY_ASSIGN(const bool logged, log.append_if_room(frame, changes.accounted_sequence()));
+  // Flushed first, because an adopted set may be written back at any moment.
+  if (logged) TRY(log.flush());
+  for (const Placement& placement : placements)
+    logged ? sets.adopt(placement) : sets.give_up(placement);
+  return logged;
 }
 
 Status Store::commit_disk(Volume& volume, uint64_t ticket) {

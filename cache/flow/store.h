@@ -26,6 +26,9 @@ class Store {
   // old state needed. Everything in the log is durable on return. Never waits for a hard disk.
   Status checkpoint(const std::function<void(Root&)>& edit = {});
   Root root() const { return root_.get(); }
+  // Durably logs a frame that ends with the records of `placements`, and has the sets adopt them.
+  // If the log has no room they are given up, and the answer is false.
+  Result<bool> commit_placements(const Batch& frame, const std::vector<Placement>& placements);
   // Flushes a disk whose writer lock the caller holds. Afterwards its writes may count as clean.
   Status commit_disk(Volume& volume, uint64_t ticket);
 
@@ -48,8 +51,9 @@ class Store {
   SetStore sets;
   ChangeTracker changes;
   Volumes volumes;
-  // Spares folding a read of the log, if the DRAM tier is sure to have the same bytes. Never waits.
-  std::function<bool(const LogExtent&, MutableBytes)> read_from_memory;
+  // Spares a read of the SSD, if the DRAM tier is sure to have the same bytes: those that the log
+  // has at `position`, or without one, those of a set that the caller has locked. Never waits.
+  std::function<bool(Range, std::optional<uint64_t> position, MutableBytes)> read_from_memory;
   std::atomic<bool> stopping = false;  // long work gives up
 
  private:

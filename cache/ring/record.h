@@ -10,9 +10,10 @@ constexpr uint64_t kMaxPayloadBytes = 64 * KiB;
 
 enum class RecordKind : uint32_t {
   data = 1,
-  zero = 2,  // reads as zeroes and stays allocated
-  hole = 3,  // reads as zeroes and may be deallocated
-  lost = 4,  // reads fail: the dirty data here was found corrupt. In the log only.
+  zero = 2,    // reads as zeroes and stays allocated
+  hole = 3,    // reads as zeroes and may be deallocated
+  lost = 4,    // reads fail: the dirty data here was found corrupt. In the log only.
+  placed = 5,  // the sets have the data; see Placement. In the log only.
 };
 
 inline bool reads_as_zero(RecordKind kind) {
@@ -27,7 +28,7 @@ struct Record {
   uint64_t length = 0;
   RecordKind kind = RecordKind::data;
   uint32_t payload_checksum = 0;
-  uint32_t ring_offset = 0;  // of the payload, in the ring that first held it
+  uint32_t ring_offset = 0;  // of the payload, in the ring that first held it; if placed, its size
   uint32_t record_checksum = 0;
 
   static Record describe(RecordKind kind, Range range, Bytes payload) {
@@ -38,7 +39,10 @@ struct Record {
   }
 
   Range range() const { return Range::sized(address, length); }
-  uint64_t payload_bytes() const { return kind == RecordKind::data ? length : 0; }
+  uint64_t payload_bytes() const {
+    return kind == RecordKind::data ? length : kind == RecordKind::placed ? ring_offset : 0;
+  }
+  bool from_client() const { return kind == RecordKind::data || reads_as_zero(kind); }
   bool matches(Bytes payload) const {
     return checksum(payload, offset_of(address)) == payload_checksum;
   }
@@ -47,8 +51,9 @@ struct Record {
   // Sealed, and safe to act on.
   bool well_formed() const {
     return record_checksum == own_checksum() && kind >= RecordKind::data &&
-           kind <= RecordKind::lost && length > 0 && length <= kMaxVolumeBytes &&
-           (payload_bytes() == 0 || range().widen(kMaxPayloadBytes).size() == kMaxPayloadBytes) &&
+           kind <= RecordKind::placed && length > 0 && length <= kMaxVolumeBytes &&
+           (kind != RecordKind::data ||
+            range().widen(kMaxPayloadBytes).size() == kMaxPayloadBytes) &&
            volume_of(address) < kMaxVolumes && offset_of(address) + length <= kMaxVolumeBytes;
   }
 

@@ -45,7 +45,7 @@ bool WriteRing::recover(uint64_t id, uint64_t logged) {
   // A record is written after its payload and under the lock, so only the last can be torn.
   for (;;) {
     const Record next = record(last_ + 1);
-    if (!next.well_formed() || next.sequence != last_ + 1 ||
+    if (!next.well_formed() || !next.from_client() || next.sequence != last_ + 1 ||
         next.ring_offset + next.payload_bytes() > payloads_.size()) {
       break;
     }

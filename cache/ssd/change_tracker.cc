@@ -16,9 +16,10 @@ void ChangeTracker::add_bounded(Range range) {
 
 void ChangeTracker::note(const std::vector<Record>& records) {
   const Lock lock(mutex_);
+  const uint64_t known = noted_;  // the placements in a frame share one number
   for (const Record& record : records) {
-    if (record.sequence <= noted_) continue;
-    noted_ = record.sequence;
+    if (record.sequence <= known) continue;
+    noted_ = std::max(noted_, record.sequence);
     if (record.sequence > following_after_) {
       pending_.push_back({record.sequence, record.range()});
     } else {

@@ -39,8 +39,12 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records) {
   uint64_t payload = header.payload_position();
   for (const Record& record : records) {
     const uint64_t position = record.kind == RecordKind::data ? payload : header.position;
-    index_.assign(record.range(), {record.range(), position, record.payload_checksum, record.kind,
-                                   record.sequence == 0});
+    if (record.kind == RecordKind::placed) {
+      index_.erase_if(record.range(), [](const LogEntry&) { return true; });
+    } else {
+      index_.assign(record.range(), {record.range(), position, record.payload_checksum, record.kind,
+                                     record.sequence == 0});
+    }
     payload += record.payload_bytes();
   }
   frames_.push_back({header.position, records.size(), at_.last_sequence});
@@ -83,6 +87,17 @@ Status Log::append(const Batch& batch, uint64_t accounted_sequence) {
     }
     return write_frame(batch, accounted_sequence);
   }
+}
+
+Result<bool> Log::append_if_room(const Batch& batch, uint64_t accounted_sequence) {
+  const IoGuard appending(append_lock_);
+  {
+    const Lock lock(mutex_);
+    TRY(closed_);
+    if (!fits(batch, kClientLimit)) return false;
+  }
+  TRY(write_frame(batch, accounted_sequence));
+  return true;
 }
 
 Status Log::carry(const Batch& batch, uint64_t before) {

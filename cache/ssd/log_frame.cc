@@ -74,6 +74,13 @@ Status LogArea::read(uint64_t position, MutableBytes out) const {
   return {};
 }
 
+Status LogArea::allocate() const {
+  const Buffer zeroes = Buffer::zeroed(MiB);
+  for (const Range piece : Pieces({0, size_}, MiB))
+    TRY(write(piece.begin, zeroes.span(0, piece.size())));
+  return {};
+}
+
 Status LogArea::write(uint64_t position, Bytes data) const {
   const Range all = Range::sized(position, data.size());
   for (const Range piece : Pieces(all, size_)) {

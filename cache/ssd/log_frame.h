@@ -6,8 +6,7 @@
 #include <optional>
 
 #include "cache/device/device.h"
-#include "cache/ring/record.h"
-#include "cache/ssd/geometry.h"
+#include "cache/ssd/placement.h"
 
 namespace dormouse {
 
@@ -31,6 +30,7 @@ struct FrameHeader {
 struct FrameLabel {
   FrameHeader header;
   std::vector<Record> records;
+  std::vector<Placement> placements;  // found by recovery, where the set map may lack them
 };
 
 uint64_t frame_bytes_for(const Batch& batch);
@@ -48,6 +48,8 @@ class LogArea {
 
   Status read(uint64_t position, MutableBytes out) const;
   Status write(uint64_t position, Bytes data) const;
+  // Writes all of an empty log, so that no later flush waits for a file system to allocate.
+  Status allocate() const;
   Status flush() const { return device_.flush(); }
 
   uint64_t size() const { return size_; }

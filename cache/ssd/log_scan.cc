@@ -22,6 +22,7 @@ class Scanner {
       std::optional<FrameLabel> label = find_label(position, bytes);
       if (!label) break;
       if (!whole(*label, bytes)) damaged.push_back(frames.size());
+      if (position >= marks_.durable) read_placements(*label, bytes);
       proven_ = std::max(proven_, label->header.durable);
       position = label->header.end();
       frames.push_back(std::move(*label));
@@ -85,6 +86,21 @@ class Scanner {
       payloads = payloads.subspan(record.payload_bytes());
     }
     return true;
+  }
+
+  // A set whose placement cannot be read is somewhere unknown, and so lost.
+  static void read_placements(FrameLabel& label, Bytes frame) {
+    Bytes payloads = frame.subspan(label.header.label_bytes());
+    for (Record& record : label.records) {
+      const Bytes payload = payloads.first(record.payload_bytes());
+      payloads = payloads.subspan(payload.size());
+      if (record.kind != RecordKind::placed) continue;
+      if (std::optional<Placement> placement = Placement::decode(record, payload)) {
+        label.placements.push_back(std::move(*placement));
+      } else {
+        record.kind = RecordKind::lost;
+      }
+    }
   }
 
   // Looks past a gap for frames which prove that the gap had been flushed.

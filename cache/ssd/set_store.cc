@@ -12,7 +12,8 @@ SetStore::SetStore(Runtime& runtime, Device& device, const Geometry& geometry, u
       set_locks_(runtime),
       table_(geometry) {}
 
-Status SetStore::load(bool stored, std::vector<Repair>& repairs) {
+Status SetStore::load(bool stored, const std::vector<Placement>& placements,
+                      std::vector<Repair>& repairs) {
   // No other thread exists yet, so the table can be filled across I/O without the lock.
   SetTable& table = [this]() -> SetTable& {
     const Lock lock(mutex_);
@@ -24,15 +25,41 @@ Status SetStore::load(bool stored, std::vector<Repair>& repairs) {
   }
   const Lock lock(mutex_);
   for (const Slot slot : rejected) changed_pages_.insert(map_.page_of(slot));
-  for (auto slot = static_cast<Slot>(geometry_.set_count); slot-- > 0;) {
-    if (!table_.mapped(slot)) {
-      table_.add_free(slot);
-    } else if (const uint64_t count = table_.dirty(slot).count(); count > 0) {
+  for (Slot slot = 0; slot < geometry_.set_count; ++slot) {
+    if (const uint64_t count = table_.dirty(slot).count(); count > 0) {
       dirty_blocks_.at(volume_of(table_.address(slot))) += count;
       ++dirty_sets_.at(volume_of(table_.address(slot)));
     }
   }
+  for (const Placement& placement : placements) {
+    if (placement.slot >= geometry_.set_count || placement.set != set_of(placement.set.begin) ||
+        placement.checksums.size() != geometry_.blocks_per_set() ||
+        (table_.mapped(placement.slot) && table_.address(placement.slot) != placement.set.begin))
+      return fail(Fault::corrupt, "the cache's log places a set where none can be");
+    put(placement);
+  }
+  evicted_.clear();  // nothing is written before the next checkpoint anyway
+  for (auto slot = static_cast<Slot>(geometry_.set_count); slot-- > 0;) {
+    if (!table_.mapped(slot)) table_.add_free(slot);
+  }
   return {};
+}
+
+void SetStore::put(const Placement& placement) {
+  const std::optional<Slot> old = table_.find(placement.set.begin);
+  if (old != placement.slot) {
+    if (old) {
+      // A fill that is on its way will look for its reservation in the new slot.
+      std::ranges::copy(table_.reserved(*old).words(),
+                        table_.reserved(placement.slot).words().begin());
+      mark(*old, placement.set, false, false);
+      table_.unmap(*old);
+      evicted_.push_back(*old);
+    }
+    table_.map(placement.slot, placement.set.begin);
+  }
+  std::ranges::copy(placement.checksums, table_.checksums(placement.slot).begin());
+  mark(placement.slot, placement.set, true, true);
 }
 
 void SetStore::mark(Slot slot, Range blocks, bool valid, bool dirty) {
@@ -55,7 +82,8 @@ SetStore::Found SetStore::read(Range blocks, MutableBytes out, Want want) {
   return read_locked(blocks, out, want);
 }
 
-SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want) {
+SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
+                                      const Recall& recall) {
   struct Expected {
     Range block;
     uint32_t checksum;
@@ -80,11 +108,12 @@ SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want)
   }
   RangeSet unreadable;
   for (const Range run : present) {
+    if (recall && recall(run, blocks.slice(out, run))) continue;
     if (!device_.read(offset_in(slot, run.begin), blocks.slice(out, run)).ok()) unreadable.add(run);
   }
   for (const auto& [block, sum, dirty] : expected) {
     if (unreadable.within(block).empty() &&
-        checksum(blocks.slice(out, block), cache_id_ + block.begin) == sum) {
+        block_checksum(block, blocks.slice(out, block)) == sum) {
       append_range(dirty ? found.dirty : found.clean, block);
     } else if (dirty) {
       append_range(found.corrupt, block);
@@ -126,8 +155,7 @@ Status SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges&
   for (const Range run : runs) {
     writes.push_back({offset_in(slot, run.begin), source.slice(data, run)});
     for (const Range block : Pieces(run, geometry_.block_bytes)) {
-      sums.emplace_back(index_of(block.begin),
-                        checksum(source.slice(data, block), cache_id_ + block.begin));
+      sums.emplace_back(index_of(block.begin), block_checksum(block, source.slice(data, block)));
     }
   }
   TRY(device_.write_many(writes));
@@ -147,6 +175,37 @@ Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
   if (!slot) return false;
   TRY(write_blocks(*slot, set, image, runs, true));
   return true;
+}
+
+Result<std::vector<Placement>> SetStore::write_aside(const Ranges& sets, Bytes images) {
+  std::vector<Placement> placements;
+  {
+    const Lock lock(mutex_);
+    if (table_.free_count() < sets.size()) return placements;
+    for (const Range set : sets) placements.push_back({set, table_.take_free().value()});
+  }
+  std::vector<Device::Write> writes;
+  for (Placement& placement : placements) {
+    const Bytes image = images.subspan(writes.size() * geometry_.set_bytes, geometry_.set_bytes);
+    writes.push_back({geometry_.set_offset(placement.slot), image});
+    for (const Range block : Pieces(placement.set, geometry_.block_bytes))
+      placement.checksums.push_back(block_checksum(block, placement.set.slice(image, block)));
+  }
+  // A failure is final, so the slots need not go back.
+  TRY(device_.write_many(writes));
+  TRY(device_.flush());
+  return placements;
+}
+
+void SetStore::adopt(const Placement& placement) {
+  const auto guard = set_locks_.exclude(placement.set);
+  const Lock lock(mutex_);
+  put(placement);
+}
+
+void SetStore::give_up(const Placement& placement) {
+  const Lock lock(mutex_);
+  table_.add_free(placement.slot);
 }
 
 std::vector<Address> SetStore::mapped_sets(Range range) {
@@ -219,9 +278,9 @@ Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) 
   return wanted.empty() ? Status() : write_blocks(slot, source, data, wanted, false);
 }
 
-SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out) {
+SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out, const Recall& recall) {
   const auto guard = set_locks_.share(set);
-  Found found = read_locked(set, out, Want::dirty_only);
+  Found found = read_locked(set, out, Want::dirty_only, recall);
   const Lock lock(mutex_);
   writing_back_.add(found.dirty);
   return found;
@@ -321,8 +380,9 @@ void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
 
 SetStore::Usage SetStore::usage() const {
   const Lock lock(mutex_);
-  return {table_.free_count(), std::reduce(dirty_sets_.begin(), dirty_sets_.end()),
-          corrupt_clean_blocks_, blocks_cleaned_, !changed_pages_.empty()};
+  return {
+      table_.free_count(),   evicted_.size(), std::reduce(dirty_sets_.begin(), dirty_sets_.end()),
+      corrupt_clean_blocks_, blocks_cleaned_, !changed_pages_.empty()};
 }
 
 uint64_t SetStore::dirty_sets(VolumeId volume) const {

@@ -5,6 +5,7 @@
 
 #include "cache/base/range_lock.h"
 #include "cache/base/range_set.h"
+#include "cache/ssd/placement.h"
 #include "cache/ssd/set_map.h"
 
 namespace dormouse {
@@ -19,8 +20,8 @@ namespace dormouse {
 class SetStore {
  public:
   SetStore(Runtime& runtime, Device& device, const Geometry& geometry, uint64_t cache_id);
-  // `stored` is false for a map that has never been written.
-  Status load(bool stored, std::vector<Repair>& repairs);
+  // `stored` is false for a map that has never been written. `placements` are those logged since.
+  Status load(bool stored, const std::vector<Placement>& placements, std::vector<Repair>& repairs);
 
   // What a read found. Corrupt clean blocks are dropped, and so count as absent.
   struct Found {
@@ -38,6 +39,11 @@ class SetStore {
   bool claim(Address set_address, uint64_t spare);
   // Stores runs of dirty blocks from `image`, which holds `set`. False if the set has no slot.
   Result<bool> store(Range set, Bytes image, const Ranges& runs);
+  // Writes whole sets, back to back in `images`, into free slots, durably. Nobody sees them until
+  // adopt(); give_up() frees the slots instead. Empty if too few are free.
+  Result<std::vector<Placement>> write_aside(const Ranges& sets, Bytes images);
+  void adopt(const Placement& placement);
+  void give_up(const Placement& placement);
   // Forgets every block that `range`, of any size, touches. The HDD must hold them durably.
   void invalidate(Range range);
 
@@ -53,7 +59,9 @@ class SetStore {
 
   // Reads a set's dirty blocks to write them back, and watches them. Once the HDD holds them,
   // finish_write_back() marks clean those that have not changed since.
-  Found begin_write_back(Range set, MutableBytes out);
+  // `recall` is offered each run of them first, and is true if it had a copy.
+  using Recall = std::function<bool(Range, MutableBytes)>;
+  Found begin_write_back(Range set, MutableBytes out, const Recall& recall);
   void finish_write_back(Range set, bool written);
 
   // Evicts up to `count` clean sets from among the `among` coldest. Returns how many.
@@ -74,6 +82,7 @@ class SetStore {
 
   struct Usage {
     uint64_t free_sets;
+    uint64_t leaving_sets;  // free after the next checkpoint
     uint64_t dirty_sets;
     uint64_t corrupt_clean_blocks;  // found and dropped so far
     uint64_t blocks_cleaned;        // by write-back, so far
@@ -94,7 +103,11 @@ class SetStore {
   uint64_t offset_in(Slot slot, Address block) const {
     return geometry_.set_offset(slot) + block % geometry_.set_bytes;
   }
-  Found read_locked(Range blocks, MutableBytes out, Want want);
+  Found read_locked(Range blocks, MutableBytes out, Want want, const Recall& recall = {});
+  uint32_t block_checksum(Range block, Bytes data) const {
+    return checksum(data, cache_id_ + block.begin);
+  }
+  void put(const Placement& placement) REQUIRES(mutex_);
   Status write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
   std::optional<Slot> find_or_claim(Address set_address, uint64_t spare) REQUIRES(mutex_);
   void mark(Slot slot, Range blocks, bool valid, bool dirty) REQUIRES(mutex_);

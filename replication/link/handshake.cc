@@ -101,7 +101,6 @@ Status greet_as_listener(Runtime& runtime, Channel& channel, const Credentials& 
     judged = wrong_secret();
   peer::Verdict verdict;
   if (judged.ok()) verdict.set_proof(sign("listener", credentials, challenge, response));
-  verdict.set_refusal(judged.message());
   TRY(send_message(channel, verdict, deadline));
   TRY(judged);
   return finish(channel, credentials, challenge, response, true, deadline);

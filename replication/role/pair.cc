@@ -1,11 +1,9 @@
-// The supervisor: what a node does by itself. pair_commands.cc has what an operator asks of it.
+// The supervisor: what a node decides by itself.
 #include "replication/role/pair.h"
 
 namespace dormouse {
 namespace {
 constexpr Duration kConsultInterval = 1s;
-constexpr Duration kRdmaBar = 5min;
-constexpr Duration kRefusedRedialDelay = 1h;  // vetting reads both nodes' disks
 // Long enough for a switchover or a restart to pass without waking the disks.
 constexpr Duration kDrainDelay = 5s;
 }  // namespace
@@ -101,9 +99,7 @@ Duration Pair::step_active() {
   if (const auto other = heard_.exchange({})) {
     const Decision decision = decide_when_active(ledger_.report(), *other);
     if (decision.move != Move::none) act(decision, &*other);
-    // A peer that has just come back, or has been changed, is worth another try at once.
-    if (other->SerializeAsString() != refused_peer_)
-      redial_at_ = std::min(redial_at_, runtime_.now() + 20ms);
+    redial_.note_heard(*other, runtime_.now());
     if (!ledger_.active()) return 0s;
   }
 
@@ -115,6 +111,10 @@ Duration Pair::step_active() {
     step_down("the cache device has failed");
     return 0s;
   }
+  if (own.cache_stalled() && own.has_arbiter() && !is_sole_member(own)) {
+    step_down("the cache device is full or hangs");
+    return 0s;
+  }
   if (own.disk_failed() && in_sync && !session.peer_disk_failed && !settings_.shared_disks) {
     runtime_.warn("a disk has failed; handing over to the standby");
     set_peer_problem(hand_over());
@@ -123,7 +123,7 @@ Duration Pair::step_active() {
   if (in_sync) {
     alone_since_ = runtime_.now();
     drain_due_ = settings_.drain_when_alone;
-    redial_backoff_.reset();
+    redial_.note_in_sync();
     set_peer_problem({});
   } else if (session.phase != Lead::Phase::syncing && runtime_.now() > alone_since_ + kDrainDelay &&
              std::exchange(drain_due_, false)) {
@@ -157,7 +157,7 @@ Duration Pair::step_active() {
   if (!ledger_.active()) return 0s;
   start_lead();
   return lead_.get() ? settings_.heartbeat_interval()
-                     : std::clamp<Duration>(redial_at_ - runtime_.now(), 5ms,
+                     : std::clamp<Duration>(redial_.due_at() - runtime_.now(), 5ms,
                                             settings_.heartbeat_interval());
 }
 
@@ -221,231 +221,6 @@ void Pair::act(const Decision& decision, const peer::Report* other) {
       return;
   }
   if (!outcome.ok()) reason_.set(outcome.message());
-}
-
-Status Pair::claim(const std::string& why) {
-  if (runtime_.now() < claim_at_) return Status(Fault::io, reason_.get());
-  TRY_ASSIGN(const peer::Membership granted, arbitration_.claim());
-  // After the claim, or both nodes might shoot each other.
-  const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
-  if (const Status fenced = peer_had_disks ? fence_peer() : Status(); !fenced.ok()) {
-    claim_at_ = runtime_.now() + 2 * settings_.timeout;
-    return fenced;
-  }
-  return begin_epoch(granted, why);
-}
-
-Status Pair::fence_peer() {
-  if (!settings_.shared_disks) return {};
-  const Status fenced =
-      context_.fence().within("the shared disk stays untouched until pair.fence_command succeeds");
-  if (!fenced.ok()) runtime_.warn("{}", fenced.message());
-  return fenced.ok() ? fenced : Status(Fault::io, fenced.message());
-}
-
-Status Pair::begin_epoch(const peer::Membership& membership, const std::string& why) {
-  end_lead(fail(Fault::io, "a new epoch has begun"));
-  const bool lost_memory = ledger_.report().lost_memory();
-  TRY(ledger_.update([&](peer::PairState& state) {
-    *state.mutable_membership() = membership;
-    ledger_.mark_complete(state);
-    if (lost_memory) state.set_unflushed_history(runtime_.random());
-    if (lost_memory && settings_.paired && !settings_.flush_to_media)
-      state.set_flushed_history(runtime_.random());
-  }));
-  runtime_.info("serving in epoch {}: {}", membership.epoch(), why);
-  context_.engine.store().ring.set_epoch(membership.epoch());
-  const bool was_active = ledger_.active();
-  if (!was_active && settings_.shared_disks) {
-    for (Volume* volume : context_.engine.volumes().all()) volume->disk.spindle().forget_state();
-  }
-  ledger_.set_active(true);
-  gate_.serve_alone();
-  if (!was_active) on_role_(true);
-  deposed_ = false;
-  reason_.set({});
-  heard_.set({});
-  redial_at_ = consult_at_ = Instant();
-  supervisor_.wake();
-  return {};
-}
-
-void Pair::stop_serving() {
-  gate_.close();
-  on_role_(false);
-  end_lead(fail(Fault::io, "this node has stepped down"));
-  if (settings_.shared_disks) {
-    // The gate has taken the disks offline; this waits for writes that had already begun.
-    for (Volume* volume : context_.engine.volumes().all())
-      const IoGuard writer(volume->disk.writer());
-  }
-}
-
-void Pair::step_down(const std::string& why) {
-  stop_serving();
-  deposed_ = is_sole_member(ledger_.report());
-  become_inactive(why);
-}
-
-void Pair::become_inactive(const std::string& why) {
-  ledger_.set_active(false);
-  alone_since_ = runtime_.now();
-  reason_.set(why);
-  runtime_.info("no longer serving: {}", why);
-  supervisor_.wake();
-}
-
-Status Pair::yield_to(const peer::Report& other) {
-  TRY(ledger_.update([&](peer::PairState& state) {
-    peer::Membership& next = *state.mutable_membership();
-    const uint64_t epoch =
-        std::max({next.epoch(), epoch_of(other), arbitration_.highest_epoch_seen()}) + 1;
-    next.Clear();
-    next.set_epoch(epoch);
-    next.set_active(other.node());
-    next.set_active_name(other.name());
-  }));
-  reason_.set(fmt::format("handed over to node \"{}\"", other.name()));
-  if (ledger_.active()) become_inactive(reason_.get());
-  // If this does not arrive, the peer's next probe finds out.
-  std::ignore = probe();
-  return {};
-}
-
-Status Pair::hand_over() {
-  const std::shared_ptr<Replica> replica = in_sync_replica();
-  if (!replica) return fail(Fault::refused, "the standby is not in sync; see `dormouse status`");
-  const peer::Report standby = lead_.get()->view().peer.value();
-  gate_.close(true);
-  // Leaves nothing to resync, and proves that the standby is there to take over.
-  const Status flushed = replica->settle().within("the standby did not answer");
-  stop_serving();
-  // Still active in the peer's eyes, or it would take this for a restart and yield to us.
-  Status yielded = flushed.ok() ? yield_to(standby) : flushed;
-  if (!yielded.ok()) become_inactive(yielded.message());
-  return yielded;
-}
-
-void Pair::start_lead() {
-  if (ended_lead_ && ended_lead_->finished()) ended_lead_.reset();
-  if (lead_.get() || ended_lead_ || runtime_.now() < redial_at_ || ledger_.report().cache_failed())
-    return;
-  Lead::Options options{
-      .avoid_rdma_because = runtime_.now() < rdma_barred_until_ ? rdma_failure_ : "",
-      .publish =
-          [this] {
-            // Once more if the supervisor's own update came between.
-            if (!arbitration_.consult().ok() && arbitration_.health().ok())
-              std::ignore = arbitration_.consult();
-          },
-      .on_end = [this] { supervisor_.wake(); }};
-  lead_.set(std::make_shared<Lead>(context_, ledger_, gate_, counters_, std::move(options)));
-}
-
-void Pair::end_lead(const Status& reason) {
-  const std::shared_ptr<Lead> lead = lead_.exchange(nullptr);
-  if (!lead) return;
-  const Status ended = lead->status();
-  lead->end(reason);
-  ended_lead_ = lead;
-  const Lead::View session = lead->view();
-  if (session.peer) peer_name_.set(session.peer->name());
-  if (ended.ok()) return;
-  if (session.peer && session.phase < Lead::Phase::syncing) heard_.set(session.peer);
-  if (session.transport == "rdma" && ended.message().find("RDMA") != std::string::npos) {
-    rdma_failure_ = ended.message();
-    rdma_barred_until_ = runtime_.now() + kRdmaBar;
-  }
-  set_peer_problem(ended);
-  const bool will_recur = ended.is(Fault::refused) && session.phase == Lead::Phase::vetting;
-  refused_peer_ = ended.is(Fault::refused) && session.peer ? session.peer->SerializeAsString() : "";
-  redial_at_ = runtime_.now() + (will_recur ? kRefusedRedialDelay : redial_backoff_.next());
-}
-
-void Pair::end_following(const Status& reason) {
-  const std::shared_ptr<Follower> following = follower_.get();
-  if (!following) return;
-  promised_until_ = std::max(promised_until_, following->fence(reason));
-  drain_due_ = settings_.drain_when_alone;
-  alone_since_ = runtime_.now();
-  set_peer_problem(following->closer().status());
-  reason_.set("the session with the active node has ended");
-  follower_.set(nullptr);
-}
-
-void Pair::hear(const peer::Report& other) {
-  heard_.set(other);
-  // Two waiting nodes must not keep each other busy.
-  const peer::Report own = ledger_.report();
-  if (own.active() || decide_when_inactive(own, &other, false).move == Move::adopt)
-    supervisor_.wake();
-}
-
-peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
-  const IoGuard guard(decisions_);
-  peer::Reply reply;
-  const Status followed = [&]() -> Status {
-    if (leaving_) return stopped();
-    TRY(may_follow(ledger_.report(), leader));
-    if (!gate_.quiet() || (ended_lead_ && !ended_lead_->finished()))
-      return fail(Fault::io, "still finishing its clients' requests");
-    end_following(fail(Fault::io, "the active node has attached again"));
-    const peer::Report own = *reply.mutable_report() = ledger_.report();
-    const peer::Membership& offered = membership_of(leader);
-    const bool stays_member =
-        own.state().pair_id() == leader.state().pair_id() && epoch_of(own) == offered.epoch() &&
-        membership_of(own).active() == leader.node() &&
-        membership_of(own).standby() == own.node() && offered.standby() == own.node();
-    if (!stays_member) {
-      TRY(ledger_.update([&](peer::PairState& state) {
-        state.set_pair_id(leader.state().pair_id());
-        state.set_unflushed_history(leader.state().unflushed_history());
-        state.set_flushed_history(leader.state().flushed_history());
-        *state.mutable_membership() = offered;
-        state.mutable_membership()->clear_standby();
-        state.mutable_membership()->clear_standby_name();
-        state.set_half_synced(true);
-        state.set_may_overwrite_peer(false);
-      }));
-      if (settings_.shared_disks) {
-        for (Volume* volume : context_.engine.volumes().all())
-          TRY(context_.engine.discard(*volume));
-      }
-    }
-    context_.engine.store().ring.set_epoch(offered.epoch());
-    deposed_ = false;
-    peer_name_.set(leader.name());
-    peer_problem_.set({});
-    follower_.set(std::make_shared<Follower>(context_, ledger_, session, own, leader,
-                                             [this] { supervisor_.wake(); }));
-    return {};
-  }();
-  if (!followed.ok()) {
-    *reply.mutable_report() = ledger_.report();
-    reply.set_error(followed.message());
-    heard_.set(leader);
-  }
-  return reply;
-}
-
-Result<peer::Report> Pair::probe() {
-  Result<peer::Report> other = probe_peer(context_, ledger_.report(), settings_.timeout / 4);
-  if (other.ok()) peer_name_.set(other->name());
-  return other;
-}
-
-std::shared_ptr<Replica> Pair::in_sync_replica() const {
-  const auto lead = lead_.get();
-  if (!lead || !lead->status().ok()) return nullptr;
-  const Lead::View session = lead->view();
-  return session.phase == Lead::Phase::in_sync ? session.replica : nullptr;
-}
-
-void Pair::set_peer_problem(const Status& problem) {
-  if (peer_problem_.exchange(problem).message() != problem.message() && !problem.ok() &&
-      !leaving_) {
-    runtime_.warn("peer: {}", problem.message());
-  }
 }
 
 }  // namespace dormouse

@@ -2,8 +2,8 @@
 
 #include "replication/role/arbitration.h"
 #include "replication/role/peer_service.h"
+#include "replication/role/redial.h"
 #include "replication/role/rules.h"
-#include "replication/session/lead.h"
 #include "replication/session/verify.h"
 
 namespace dormouse {
@@ -136,13 +136,9 @@ class Pair final : private PeerService::Owner {
   Instant promised_until_;  // the peer's lease
   Instant alone_since_;
   bool drain_due_ = false;
-  Instant redial_at_;
-  Backoff redial_backoff_{20ms, 1s};
-  std::string refused_peer_;  // its report, when the last attempt was refused
+  Redial redial_;
   Instant claim_at_;
   Instant consult_at_;
-  Instant rdma_barred_until_;
-  std::string rdma_failure_;
 
   std::unique_ptr<PeerService> service_;
   Worker supervisor_;

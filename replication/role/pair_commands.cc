@@ -6,72 +6,6 @@ namespace {
 constexpr Duration kPoll = 5ms;
 }
 
-const char* name_of(Role role) {
-  constexpr std::array kNames{"single", "active", "standby", "waiting"};
-  return kNames.at(static_cast<size_t>(role));
-}
-
-const char* name_of(PeerState state) {
-  constexpr std::array kNames{"in-sync", "syncing", "absent"};
-  return kNames.at(static_cast<size_t>(state));
-}
-
-PairStatus Pair::status() const {
-  const Status problem = peer_problem_.get();
-  PairStatus status{.epoch = ledger_.state().membership().epoch(),
-                    .reason = reason_.get(),
-                    .peer_name = peer_name_.get(),
-                    .peer_problem = problem.message(),
-                    .peer_refused = problem.is(Fault::refused),
-                    .resync_bytes_left = vetting_bytes_left_,
-                    .arbiter = arbitration_.health()};
-  status.promotable = !settings_.paired || includes(ledger_.state().membership(), ledger_.node());
-  if (gate_.admit().ok() && !gate_.holding())
-    status.role = settings_.paired ? Role::active : Role::single;
-  if (const auto lead = lead_.get(); lead && lead->status().ok()) {
-    const Lead::View session = lead->view();
-    if (session.peer) {
-      status.peer_name = session.peer->name();
-      status.peer_nbd_listen = session.peer->nbd_listen();
-    }
-    status.resync_bytes_left = lead->bytes_left();
-    if (session.phase >= Lead::Phase::syncing) {
-      status.peer_state =
-          session.phase == Lead::Phase::in_sync ? PeerState::in_sync : PeerState::syncing;
-      status.reason = "writes wait until the peer has caught up";
-      status.peer_problem = session.problem;
-      status.peer_refused = false;
-      status.transport = session.transport;
-      status.transport_reason = session.transport_reason;
-      status.resync_total_bytes = session.resync_total_bytes;
-      const auto left = static_cast<double>(status.resync_bytes_left);
-      if (const double done = static_cast<double>(session.resync_total_bytes) - left;
-          done > 0 && left > 0) {
-        status.resync_time_left = from_seconds(
-            std::min(seconds(runtime_.now() - session.resync_began) * left / done, 1e9));
-      }
-    }
-  } else if (const auto following = follower_.get();
-             following && following->closer().status().ok()) {
-    const Follower::View session = following->view();
-    status.role = Role::standby;
-    status.peer_nbd_listen = following->leader().nbd_listen();
-    status.peer_state = session.in_sync ? PeerState::in_sync : PeerState::syncing;
-    status.transport = session.transport;
-    status.transport_reason = session.transport_reason;
-    status.resync_bytes_left = session.in_sync ? 0 : session.resync_bytes_left;
-  }
-  if (status.role != Role::waiting) status.reason.clear();
-  if (status.role == Role::waiting && status.reason.empty()) status.reason = "looking for the peer";
-  return status;
-}
-
-Pair::History Pair::history() const {
-  const peer::PairState state = ledger_.state();
-  return {state.pair_id() != 0 ? state.pair_id() : ledger_.node(), state.flushed_history(),
-          state.unflushed_history(), state.membership().epoch()};
-}
-
 Status Pair::promote(const PromoteOptions& options) {
   if (!settings_.paired && ledger_.active()) return {};
   if (ledger_.state().pair_id() == 0) {
@@ -107,7 +41,7 @@ Status Pair::promote(const PromoteOptions& options) {
   if (!options.overwrite_peer || in_sync_replica()) return {};
   end_lead(fail(Fault::io, "attaching again"));
   peer_problem_.set({});
-  redial_at_ = Instant();
+  redial_.at_once();
   return ledger_.update([](peer::PairState& state) { state.set_may_overwrite_peer(true); });
 }
 
@@ -166,6 +100,7 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
                 "the peer is alive and active; run `dormouse switchover` there, or stop it");
   }
   if (own.cache_failed()) return context_.engine.store().device->health();
+  TRY(context_.engine.store().device->progress());
   if (own.state().half_synced()) {
     return fail(
         Fault::refused,
@@ -246,6 +181,7 @@ Status Pair::sign_out() {
 }
 
 void Pair::leave() {
+  context_.engine.store().device->wait_for_space(false);
   closer_.close(stopped());
   const IoGuard guard(decisions_);
   leaving_ = true;
@@ -267,7 +203,7 @@ Status Pair::reconfigure(const std::function<Status()>& change) {
   while (ended_lead_ && !ended_lead_->finished()) TRY(closer_.sleep(kPoll));
   Status changed = change();
   if (ledger_.active()) gate_.serve_alone();  // brings a new shared disk online
-  redial_at_ = Instant();
+  redial_.at_once();
   return changed;
 }
 

@@ -9,12 +9,8 @@ bool same_pair(const peer::Report& a, const peer::Report& b) {
   return a.state().pair_id() == b.state().pair_id() && a.node() != b.node();
 }
 
-bool names_only(const peer::Report& report, uint64_t node) {
-  return membership_of(report).active() == node && membership_of(report).standby() == 0;
-}
-
 bool has_yielded_to(const peer::Report& giver, const peer::Report& taker) {
-  return names_only(giver, taker.node()) && epoch_of(giver) > epoch_of(taker) &&
+  return names_only(membership_of(giver), taker.node()) && epoch_of(giver) > epoch_of(taker) &&
          !taker.state().half_synced();
 }
 
@@ -43,18 +39,25 @@ std::string divergence(const peer::Report& a, const peer::Report& b) {
 // Neither is active, and neither is a sole member.
 bool should_yield(const peer::Report& own, const peer::Report& other) {
   // A yield cannot be taken back if the peer then loses power.
-  if (other.unflushed() || other.cache_failed() || epoch_of(own) > epoch_of(other)) return false;
+  if (other.unflushed() || other.cache_failed() || other.cache_stalled() ||
+      epoch_of(own) > epoch_of(other))
+    return false;
   // Both were stopped at once, and each handed over to the other.
-  const bool crossed = epoch_of(own) == epoch_of(other) && names_only(own, other.node()) &&
-                       names_only(other, own.node()) && !other.state().half_synced();
+  const bool crossed = epoch_of(own) == epoch_of(other) &&
+                       names_only(membership_of(own), other.node()) &&
+                       names_only(membership_of(other), own.node()) && !other.state().half_synced();
   if (!crossed && !(is_member(other) && includes(membership_of(other), own.node()))) return false;
   if (crossed ? own.state().half_synced() : !is_member(own)) return true;
   if (own.lost_memory() != other.lost_memory()) return own.lost_memory();
   return crossed ? own.node() < other.node() : membership_of(other).active() == other.node();
 }
 
+// Trouble that passes can strike both nodes at once, and each would then leave the other behind. So
+// only the arbiter, or having been the active node, lets one act on it.
 bool failed_beside(const peer::Report& own, const peer::Report& other) {
-  return (other.cache_failed() || other.choked()) && !other.active() && is_member(own) &&
+  const bool in_trouble = other.choked() || other.cache_stalled();
+  const bool may_judge = own.has_arbiter() || membership_of(own).active() == own.node();
+  return (other.cache_failed() || (in_trouble && may_judge)) && !other.active() && is_member(own) &&
          epoch_of(own) >= epoch_of(other);
 }
 
@@ -65,6 +68,7 @@ Decision wait_for(std::string reason) { return {Move::none, std::move(reason)}; 
 Decision decide_when_inactive(const peer::Report& own, const peer::Report* other, bool overdue) {
   if (own.cache_failed())
     return wait_for("the cache device has failed; replace it and run `dormouse format`");
+  if (own.cache_stalled()) return wait_for("the cache device is full or hangs");
   if (own.state().pair_id() == 0) {
     return wait_for(
         other != nullptr && other->active()
@@ -136,6 +140,8 @@ Status may_follow(const peer::Report& own, const peer::Report& leader) {
   if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
   if (own.cache_failed())
     return fail(Fault::refused, "the cache device of node \"{}\" has failed", own.name());
+  if (own.cache_stalled())
+    return fail(Fault::refused, "the cache device of node \"{}\" is full or hangs", own.name());
   if (own.choked())
     return fail(Fault::refused, "a disk of node \"{}\" has failed, and its cache is full",
                 own.name());

@@ -14,6 +14,9 @@ namespace dormouse {
 inline bool includes(const peer::Membership& membership, uint64_t node) {
   return membership.active() == node || membership.standby() == node;
 }
+inline bool names_only(const peer::Membership& membership, uint64_t node) {
+  return membership.active() == node && membership.standby() == 0;
+}
 inline const peer::Membership& membership_of(const peer::Report& report) {
   return report.state().membership();
 }
@@ -22,7 +25,7 @@ inline bool is_member(const peer::Report& report) {
   return includes(membership_of(report), report.node());
 }
 inline bool is_sole_member(const peer::Report& report) {
-  return membership_of(report).active() == report.node() && membership_of(report).standby() == 0;
+  return names_only(membership_of(report), report.node());
 }
 
 enum class Move {

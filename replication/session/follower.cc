@@ -154,6 +154,7 @@ Result<peer::Reply> Follower::heartbeat(const peer::Request::Heartbeat& request)
   const peer::Report own = ledger_.report();
   reply.set_disk_failed(own.disk_failed());
   TRY(engine_.store().device->health());
+  TRY(engine_.store().device->progress());
   if (own.choked()) return fail(Fault::io, "a disk has failed, and the cache is full");
   const Lock lock(mutex_);
   TRY(closer_.status());
@@ -283,16 +284,17 @@ Status Follower::prove_shared(Volume& volume, const Ranges& released) {
 void Follower::run_stream(const std::shared_ptr<Channel>& channel,
                           const peer::Request::OpenStream& request) {
   std::shared_ptr<BatchReceiver> receiver;
+  // A fence does not wait for the set-up: until receive_batches(), nothing that lands is looked at.
+  if (!request.rdma()) {
+    receiver = make_tcp_receiver(channel);
+  } else if (auto accepted = context_.rdma.accept(
+                 *channel, context_.runtime.now() + 3 * context_.settings.timeout);
+             accepted.ok()) {
+    receiver = std::move(*accepted);
+  } else {
+    return;  // the leader has failed too, and decides what follows
+  }
   const Status outcome = while_unfenced([&]() -> Status {
-    if (!request.rdma()) {
-      receiver = make_tcp_receiver(channel);
-    } else if (auto accepted = context_.rdma.accept(
-                   *channel, context_.runtime.now() + 3 * context_.settings.timeout);
-               accepted.ok()) {
-      receiver = std::move(*accepted);
-    } else {
-      return {};  // the leader has failed too, and decides what follows
-    }
     closer_.watch(receiver);
     {
       const Lock lock(mutex_);
@@ -312,7 +314,7 @@ Status Follower::receive_batches(BatchReceiver& receiver) {
   for (;;) {
     TRY_ASSIGN(Batch batch, receiver.receive());
     for (const Record& record : batch.records) {
-      const bool sound = record.well_formed() && record.kind != RecordKind::lost &&
+      const bool sound = record.well_formed() && record.from_client() &&
                          record.epoch == leader_.state().membership().epoch() &&
                          (last == 0 || record.sequence == last + 1) &&
                          record.payload_bytes() <= batch.payload.size() &&

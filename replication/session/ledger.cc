@@ -51,6 +51,7 @@ peer::Report Ledger::report() const {
   report.set_active(active_);
   report.set_lost_memory(report.state().memory_losses() != memory_losses_);
   report.set_cache_failed(!context_.engine.store().device->health().ok());
+  report.set_cache_stalled(!context_.engine.store().device->progress().ok());
   report.set_unflushed(!context_.engine.synced());
   report.set_has_arbiter(context_.arbiter != nullptr);
   report.set_shared_disks(context_.settings.shared_disks);

@@ -1,7 +1,5 @@
 #include "replication/session/replica.h"
 
-#include <thread>
-
 #include "replication/session/pairing.h"
 
 namespace dormouse {
@@ -13,6 +11,7 @@ Replica::Replica(PairContext& context, std::shared_ptr<SessionLink> link,
       sender_(std::move(sender)),
       counters_(counters),
       starts_after_(context.engine.store().ring.pin()),
+      gatherer_(context.runtime),
       stream_(context.runtime, starts_after_,
               [this] {
                 Result<uint64_t> sent = send_batch();
@@ -32,29 +31,22 @@ void Replica::detach() {
   context_.engine.store().changes.abandon();
 }
 
-// When the processors, not the link, are what writers wait for, few arrive during a round trip. So
-// among other writers, those that are ready to run get to join in first. A lone write goes at once.
-void Replica::gather() const {
-  constexpr uint64_t kEnoughRecords = 16;
-  const WriteRing& ring = context_.engine.store().ring;
-  const uint64_t enough = stream_.reached() + kEnoughRecords;
-  for (uint64_t seen = ring.last_sequence(); crowded_ && seen < enough;) {
-    std::this_thread::yield();
-    const uint64_t latest = ring.last_sequence();
-    if (std::exchange(seen, latest) == latest) break;
-  }
+Status Replica::confirm(uint64_t sequence) {
+  gatherer_.note_arrival(sequence);
+  return stream_.reach(sequence);
 }
 
 Result<uint64_t> Replica::send_batch() {
   WriteRing& ring = context_.engine.store().ring;
-  gather();
+  gatherer_.await_batch(stream_.reached());
+  const Instant began = context_.runtime.now();
   const Batch batch = ring.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
   const uint64_t work_before = sender_->work_requests();
   TRY_ASSIGN(const uint64_t acknowledged,
              sender_->exchange(batch, context_.runtime.now() + context_.settings.slow_timeout));
   if (acknowledged != batch.records.back().sequence)
     return fail(Fault::invalid, "the peer acknowledged another batch");
-  crowded_ = batch.records.size() > 1;
+  gatherer_.note_round_trip(began, acknowledged);
   ++counters_.batches;
   counters_.records += batch.records.size();
   counters_.bytes += batch.payload.size();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "replication/mirror/gatherer.h"
 #include "replication/session/peer_client.h"
 
 namespace dormouse {
@@ -32,7 +33,7 @@ class Replica final : public Mirror {
   void detach();
 
   // Returns once the standby's ring holds the stream up to `sequence`.
-  Status confirm(uint64_t sequence) override { return stream_.reach(sequence); }
+  Status confirm(uint64_t sequence) override;
   Status still_wanted() override { return link_->closer.status(); }
   Status catch_up() { return confirm(context_.engine.store().ring.last_sequence()); }
   uint64_t confirmed() const { return stream_.reached(); }
@@ -55,7 +56,6 @@ class Replica final : public Mirror {
   SessionLink& link() const { return *link_; }
 
  private:
-  void gather() const;
   Result<uint64_t> send_batch();
   Result<uint64_t> flush_round();
 
@@ -64,8 +64,8 @@ class Replica final : public Mirror {
   const std::shared_ptr<BatchSender> sender_;
   MirrorCounters& counters_;
   const uint64_t starts_after_;
+  Gatherer gatherer_;
   GroupCommit stream_;
-  bool crowded_ = false;  // the last batch had several records; the round's own
 
   std::atomic<uint64_t> flushes_asked_ = 0;
   GroupCommit flushes_;

@@ -31,8 +31,7 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   Engine& engine = *storage.engine;
   const Root root = engine.store().root();
   const peer::PairState state = pair_state_of(root);
-  const bool sole =
-      state.membership().active() == root.cache_id && state.membership().standby() == 0;
+  const bool sole = names_only(state.membership(), root.cache_id);
   if (config.pair.shared_disks &&
       make_tcp_network(runtime)->dial(config.pair.peer, runtime.now() + config.pair.timeout).ok()) {
     return fail(

@@ -3,6 +3,8 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 
+#include "cache/base/posix.h"
+
 namespace dormouse {
 namespace {
 
@@ -15,14 +17,10 @@ std::string last_error() {
 
 // The last resort: scouts find a dead node sooner. It must outlast a spin-up, during which a node
 // whose workers are all waiting reads nothing.
-void keep_alive(int socket) {
-  const auto set = [&](int level, int option, int value) {
-    setsockopt(socket, level, option, &value, sizeof value);
-  };
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, 5);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, 5);
-  set(IPPROTO_TCP, TCP_USER_TIMEOUT, 60'000);
+void give_up_after_a_minute(int socket) {
+  keep_alive(socket, 5s, 11);
+  const int milliseconds = 60'000;
+  setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
 }
 
 }  // namespace
@@ -79,7 +77,7 @@ void Link::advance(short events) {
 }
 
 void Link::ask() {
-  keep_alive(nbd_aio_get_fd(handle()));
+  give_up_after_a_minute(nbd_aio_get_fd(handle()));
   if (tag_.gateway != 0) {
     const OwnedText volume(nbd_get_export_name(handle()), std::free);
     nbd_set_export_name(handle(), ExportName{volume.get(), tag_}.text().c_str());

@@ -67,7 +67,8 @@ Json cache_document(const Engine& engine) {
           {"log_fullness", store.log.fullness()},
           {"written_bytes", store.device->bytes_written()},
           {"corrupt_clean_blocks", usage.corrupt_clean_blocks},
-          {"failure", or_null(store.device->health().message())}};
+          {"failure", or_null(store.device->health().message())},
+          {"stall", or_null(store.device->progress().message())}};
 }
 
 Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
@@ -105,6 +106,9 @@ Verdict judge(const Node& node, const PairStatus& pair, const Ranges& lost) {
                                    format_size(total_bytes(lost)))};
   if (const Status cache = engine.store().device->health(); !cache.ok())
     return {"damaged", fmt::format("DAMAGED: {}.", cache.message())};
+  if (const Status stall = engine.store().device->progress(); !stall.ok())
+    return {"at-risk", fmt::format("AT RISK, nothing lost: {}, so this node takes no writes.",
+                                   stall.message())};
   for (const Volume* volume : engine.volumes().all()) {
     if (!volume->disk.health().ok())
       return {"at-risk",

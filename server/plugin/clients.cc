@@ -1,26 +1,12 @@
 #include "server/plugin/clients.h"
 
 #include <fcntl.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/socket.h>
 
 namespace dormouse {
 namespace {
 
 constexpr size_t kMaxClients = 1024;
-
-// nbdkit sets no keepalive, so a host that died silently would keep its threads for ever.
-void keep_alive(const Descriptor& socket) {
-  const auto set = [&](int level, int option, int value) {
-    setsockopt(socket.get(), level, option, &value, sizeof value);
-  };
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, 60);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, 30);
-  set(IPPROTO_TCP, TCP_KEEPCNT, 8);
-}
-
 }  // namespace
 
 void Client::drop() {
@@ -49,7 +35,8 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
   }
   Descriptor own(fcntl(socket, F_DUPFD_CLOEXEC, 0));
   if (socket >= 0 && !own.valid()) return system_failure(errno, "cannot take another client");
-  keep_alive(own);
+  // nbdkit does not, so a host that died silently would keep its threads for ever.
+  keep_alive(own.get(), 30s, 9);
   const Lock lock(mutex_);
   if (clients_.size() >= kMaxClients)
     return fail(Fault::refused, "a node takes at most {} connections", kMaxClients);

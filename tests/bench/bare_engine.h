@@ -24,7 +24,7 @@ struct BareEngine {
     engine->start();
   }
 
-  Buffer ring = Buffer::zeroed(64 * MiB);
+  Buffer ring = Buffer::zeroed(16 * MiB);  // what 256 MiB of cache.memory gives
   std::unique_ptr<Engine> engine;
 };
 

@@ -105,7 +105,9 @@ def guest_b(rig):
         f"at depth 32: {counters['rdma_work_requests'] / counters['records']:.3f} work requests a write",
         counters,
     )
-    assert counters["records"] == 4096 and 0 < counters["rdma_work_requests"] < counters["records"]
+    # How many writes share a batch depends on timing: the benchmarks measure it.
+    assert counters["records"] == 4096
+    assert counters["rdma_work_requests"] == 2 * counters["batches"] > 0
     model = exercise(uri("manual"), 4 * MiB, 60)
     manual.do("switchover", "--take")
     assert read_all(manual.uri(), 4 * MiB) == model

@@ -19,7 +19,7 @@ function(add_mutant name file safeguard replacement)
   add_executable(mutant-${name} ${CMAKE_CURRENT_BINARY_DIR}/mutant-${name}.cc)
   target_compile_options(mutant-${name} PRIVATE -w)
   target_link_libraries(mutant-${name} PRIVATE simulation_main)
-  add_test(NAME simulation-catches-${name} COMMAND mutant-${name} 3000)
+  add_test(NAME simulation-catches-${name} COMMAND mutant-${name} 3000 1 mutant)
   set_tests_properties(simulation-catches-${name} PROPERTIES
                        PASS_REGULAR_EXPRESSION "FAILED: (two writers|read from node|after a drain)")
 endfunction()

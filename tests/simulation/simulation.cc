@@ -1,24 +1,37 @@
-// Runs the real role, replication and cache code through seeded faults, then heals everything and
-// demands that the pair converge with no write lost and never two writers.
+// Runs the real role, replication and cache code through seeded faults and chores, then heals
+// everything and demands that the nodes converge with no write lost and never two writers.
 //
-// usage: dormouse-simulation [SEEDS [FIRST]]     One seed alone prints its whole story.
+// usage: dormouse-simulation [SEEDS [FIRST [mutant]]]
+//
+// One seed alone prints its whole story. A mutant must be caught doing harm, so for it a pair that
+// merely does not recover passes; and it gets no shared disk, on which it may spin.
 #include <malloc.h>
 #include <unistd.h>
 
 #include <csignal>
 
+#include "tests/support/fake_driver.h"
 #include "tests/support/workload.h"
 
 namespace dormouse::testing {
 namespace {
 
-Cluster::Options choose_options(Random& random, bool verbose) {
-  Cluster::Options options{.paired = true,
+Cluster::Options choose_options(Random& random, bool verbose, bool mutant) {
+  Cluster::Options options{.paired = chance(random, 85),
                            .etcd = chance(random, 80),
-                           .shared_disks = chance(random, 20),
+                           .shared_disks = chance(random, 20) && !mutant,
                            .flush_to_media = chance(random, 90),
                            .verbose = verbose};
   if (chance(random, 20)) options.mode = static_cast<WriteMode>(pick(random, 1, 3));
+  if (!options.paired) options.shared_disks = false, options.flush_to_media = true;
+  if (chance(random, 50)) {
+    const SleepSettings restless{.kind = SleepSettings::Kind::fixed, .idle = 100ms};
+    options.make_spindle = [restless,
+                            motors = std::make_shared<std::deque<bool>>()](Runtime& host) {
+      return std::make_shared<Spindle>(host, std::make_unique<FakeDriver>(motors->emplace_back()),
+                                       restless);
+    };
+  }
   options.format.block_bytes = std::array{512U, 4096U, 4096U, 16384U}.at(random() % 4);
   options.ssd_latency = std::chrono::microseconds(chance(random, 70) ? 200 : 8000);
   return options;
@@ -42,10 +55,31 @@ class Saboteur {
     cluster_.network.on_send = count_down;
   }
 
+  // What an operator may be doing meanwhile.
+  void do_a_chore() {
+    const size_t node = random_() % cluster_.size();
+    const uint64_t kind = random_() % 4;
+    const auto mode = static_cast<WriteMode>(chance(random_, 50) ? 0 : pick(random_, 1, 3));
+    const auto volume = static_cast<VolumeId>(random_() % cluster_.options.volume_bytes.size());
+    cluster_.note(fmt::format("chore {} on node {}", kind, node));
+    const auto chore = [=](Cluster::Life& life) {
+      if (kind == 0) return life.pair->drain();
+      if (kind == 1) return life.engine->sleep_disks();
+      if (kind == 2) return life.engine->wake_disks();
+      life.engine->volumes().numbered(volume).mode = mode;
+      return Status();
+    };
+    in_background([=, this] { return cluster_.call(node, chore); });
+  }
+
   void heal(bool everything) {
     const auto now = [&] { return everything || chance(random_, 45); };
     armed_ &= !everything;
-    for (const size_t node : {0U, 1U}) {
+    for (size_t node = 0; node < cluster_.size(); ++node) {
+      if (now()) cluster_.machine(node).ssd->faults.set({});
+      // As a service manager would, after a start that lacked space.
+      const auto& life = cluster_.machine(node).life;
+      if (life && life->started && life->started->is(Fault::no_space)) cluster_.kill(node);
       if (now()) cluster_.set_paused(node, false);
       if (now()) cluster_.network.mute(node, false);
       if (now()) cluster_.network.bar_dialing(node, false);
@@ -69,8 +103,9 @@ class Saboteur {
   }
 
   void fault() {
-    const size_t node = random_() % 2;
-    const uint64_t kind = random_() % 15;
+    const size_t node = random_() % cluster_.size();
+    const size_t other = cluster_.size() - 1 - node;
+    const uint64_t kind = random_() % 16;
     cluster_.note(fmt::format("fault {} on node {}", kind, node));
     switch (kind) {
       case 0:
@@ -80,7 +115,7 @@ class Saboteur {
         return cut_power(node);
       case 3:
         cut_power(node);
-        return cut_power(1 - node);
+        return cut_power(other);
       case 4:
         return cluster_.set_paused(node, true);
       case 5:
@@ -107,7 +142,11 @@ class Saboteur {
           return cluster_.call(node, [](Cluster::Life& life) { return life.pair->switchover(); });
         });
       case 13:
-        in_background([this, node] { return cluster_.stop(1 - node); });
+        return cluster_.machine(node).ssd->faults.set([](Medium::Access access, Range) {
+          return access == Medium::Access::write ? fail(Fault::no_space, "full") : Status();
+        });
+      case 14:
+        in_background([this, other] { return cluster_.stop(other); });
         [[fallthrough]];
       default:
         return in_background([this, node] { return cluster_.stop(node); });
@@ -127,15 +166,16 @@ struct Outcome {
   uint64_t last_random = 0;
 };
 
-Outcome simulate(uint64_t seed, bool verbose) {
+Outcome simulate(uint64_t seed, bool verbose, bool mutant) {
   Scheduler scheduler(seed);
   Outcome outcome;
   scheduler.run(1h, [&](Runtime& runtime) {
     Random& random = scheduler.random();
-    Cluster cluster(scheduler, runtime, choose_options(random, verbose));
+    Cluster cluster(scheduler, runtime, choose_options(random, verbose, mutant));
     const Cluster::Options& options = cluster.options;
-    cluster.note(fmt::format("etcd {}, shared {}, flush to media {}, {}", options.etcd,
-                             options.shared_disks, options.flush_to_media, name_of(options.mode)));
+    cluster.note(fmt::format("paired {}, etcd {}, shared {}, flush to media {}, {}", options.paired,
+                             options.etcd, options.shared_disks, options.flush_to_media,
+                             name_of(options.mode)));
     cluster.set_up();
     Saboteur saboteur(cluster);
     Workload workload(cluster, 3, std::chrono::milliseconds(chance(random, 15) ? 15 : 80));
@@ -143,19 +183,22 @@ Outcome simulate(uint64_t seed, bool verbose) {
       runtime.sleep(std::chrono::milliseconds(pick(random, 0, chance(random, 40) ? 100 : 2500)));
     };
     for (uint64_t round = pick(random, 2, 7); round > 0 && workload.verdict().ok(); --round) {
+      if (chance(random, 50)) saboteur.do_a_chore();
       saboteur.strike();
       let_time_pass();
       if (chance(random, 70)) saboteur.heal(false);
       if (chance(random, 50)) let_time_pass();
     }
     cluster.note("heal");
+    const auto recovery = [&]() -> Status {
+      return cluster.await_active(options.paired, 1s).status();
+    };
     // A fence or a stop that was under way may still take a node down.
     for (int attempt = 0; attempt < 60; ++attempt) {
       saboteur.heal(true);
-      if (cluster.await_active(true, 1s).ok()) break;
+      if (recovery().ok()) break;
     }
-    if (!cluster.await_active(true, 1s).ok())
-      outcome.status = cluster.await_active(true, 1s).status();
+    outcome.status = recovery();
     if (!outcome.status.ok()) cluster.kill(0), cluster.kill(1);
     workload.stop();
     // Timeouts that began before the healing, and claims that etcd grants late, still end sessions.
@@ -175,7 +218,7 @@ Outcome simulate(uint64_t seed, bool verbose) {
 
 std::array<char, 64> last_words;
 
-int run(uint64_t count, uint64_t first) {
+int run(uint64_t count, uint64_t first, bool mutant) {
   std::signal(SIGABRT, [](int) {
     std::ignore = write(STDERR_FILENO, last_words.data(), std::strlen(last_words.data()));
   });
@@ -186,9 +229,10 @@ int run(uint64_t count, uint64_t first) {
     std::snprintf(last_words.data(), last_words.size(), "seed %s FAILED\n",
                   std::to_string(seed).c_str());
     alarm(60);
-    Outcome outcome = simulate(seed, count == 1);
+    Outcome outcome = simulate(seed, count == 1, mutant);
+    if (mutant && outcome.status.is(Fault::timeout)) continue;
     if (outcome.status.ok() && seed % 50 == 0 &&
-        simulate(seed, false).last_random != outcome.last_random) {
+        simulate(seed, false, mutant).last_random != outcome.last_random) {
       outcome.status = fail(Fault::invalid, "the run does not repeat");
     }
     if (!outcome.status.ok()) {
@@ -213,5 +257,5 @@ int main(int argc, char** argv) {
   mallopt(M_TRIM_THRESHOLD, 1 << 30);
   std::setvbuf(stdout, nullptr, _IOLBF, 0);
   return dormouse::testing::run(argc > 1 ? std::strtoull(argv[1], nullptr, 10) : 500,
-                                argc > 2 ? std::strtoull(argv[2], nullptr, 10) : 1);
+                                argc > 2 ? std::strtoull(argv[2], nullptr, 10) : 1, argc > 3);
 }

@@ -206,16 +206,13 @@ bool Cluster::only_copy_of_unflushed(size_t index) {
   if (!own || !other) return true;
   const peer::PairState ours = state_in(*own);
   const peer::PairState theirs = state_in(*other);
-  const auto sole = [](const peer::PairState& state, uint64_t node) {
-    return state.membership().active() == node && state.membership().standby() == 0;
-  };
-  if (sole(theirs, other->cache_id)) return false;
+  if (names_only(theirs.membership(), other->cache_id)) return false;
   const Machine& peer = machine(1 - index);
   const bool peer_forgot =
       theirs.memory_losses() != other->memory_losses ||
       (!other->stopped_cleanly && peer.ring.empty() && !(peer.life && peer.life->started));
-  const bool peer_left_out =
-      !includes(theirs.membership(), other->cache_id) || sole(ours, own->cache_id);
+  const bool peer_left_out = !includes(theirs.membership(), other->cache_id) ||
+                             names_only(ours.membership(), own->cache_id);
   return peer_forgot || peer_left_out || (peer.life && peer.life->stopping);
 }
 
@@ -282,8 +279,10 @@ Status Cluster::write(size_t index, Range range, Bytes data, bool durable) {
   return call(index, [&](Life& life) -> Status {
     Gate& gate = life.pair->gate();
     TRY_ASSIGN(const Term term, gate.admit());
-    TRY(data.empty() ? gate.zero(term, range, RecordKind::hole, durable)
-                     : gate.write(term, range, data, durable));
+    TRY(data.empty()
+            ? gate.zero(term, range, range.begin % 3 == 0 ? RecordKind::zero : RecordKind::hole,
+                        durable)
+            : gate.write(term, range, data, durable));
     if (!life.alive) return down();
     const uint64_t epoch = life.pair->status().epoch;
     if (epoch < epoch_before)

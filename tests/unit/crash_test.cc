@@ -87,6 +87,26 @@ TEST(Crash, APowerCutOnTheActiveKeepsEveryAcknowledgedWrite) {
   sweep({.paired = true}, kCutPower, 40);
 }
 
+// Each pass goes straight into sets, over what the log, the sets and the pass before have left.
+TEST(Crash, APowerCutDuringBulkWrites) {
+  const Strike overwrite = [](Cluster& cluster) {
+    for (uint64_t pass = 0; pass < 4; ++pass) {
+      std::ignore = write_random(cluster, Range::sized(pass * 20 * KiB + 512, 100 * KiB));
+      std::ignore = cluster.flush(0);
+    }
+  };
+  sweep({}, kCutPower, 24, overwrite);
+  sweep(
+      {}, [](Cluster& cluster) { cluster.kill(0); }, 24, overwrite);
+  sweep(
+      {.paired = true},
+      [](Cluster& cluster) {
+        cluster.cut_power(0);
+        cluster.cut_power(1);
+      },
+      12, overwrite);
+}
+
 class CrashInMode : public ::testing::TestWithParam<WriteMode> {};
 
 TEST_P(CrashInMode, APowerCutKeepsEveryFlushedWrite) { sweep({.mode = GetParam()}, kCutPower, 24); }
@@ -111,7 +131,9 @@ TEST(Crash, AFormatLeavesTheOldCacheOrTheNew) {
     with_cluster(
         {},
         [&](Cluster& cluster) {
-          ASSERT_OK(write_random(cluster, {0, 200 * KiB}));
+          // With gaps, so that it stays in the log.
+          for (const Range set : Pieces({0, 256 * KiB}, 16 * KiB))
+            ASSERT_OK(write_random(cluster, Range::sized(set.begin, 12 * KiB)));
           ASSERT_OK(cluster.stop(0));
           FormatOptions other = cluster.options.format;
           other.set_bytes = 8 * KiB;

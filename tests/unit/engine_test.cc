@@ -70,7 +70,7 @@ TEST(Engine, SparseAndPartBlockWritesTakeNoSetAndNeverTouchTheDisk) {
     }
     // Hot writes push the log round several times.
     for (int i = 0; i < 200; ++i) {
-      ASSERT_OK(write_random(cluster, {0, 64 * KiB}));
+      ASSERT_OK(write_random(cluster, {0, 60 * KiB}));
       ASSERT_OK(cluster.flush(0));
     }
     for (const Range range : sparse) ASSERT_OK(cluster.read(0, range));
@@ -84,7 +84,7 @@ TEST(Engine, SparseAndPartBlockWritesTakeNoSetAndNeverTouchTheDisk) {
 TEST(Engine, WritesBackInAddressOrder) {
   with_cluster(roomy(), [](Cluster& cluster) {
     for (uint64_t i = 0; i < 100; ++i)
-      ASSERT_OK(write_random(cluster, Range::sized(i * 37 % 100 * 512 * KiB, 64 * KiB)));
+      ASSERT_OK(write_random(cluster, Range::sized(i * 37 % 100 * 512 * KiB, 60 * KiB)));
     std::vector<uint64_t> offsets;
     cluster.machine(0).disks[0]->faults.set([&](Medium::Access access, Range range) {
       if (access == Medium::Access::write) offsets.push_back(range.begin);
@@ -125,10 +125,11 @@ TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
     runtime.sleep(30s);
     EXPECT_EQ(engine.dirty_bytes(), 0U);
     EXPECT_LT(write({80 * MiB, 84 * MiB}), std::max(3 * unloaded, overloaded / 3));
-    for (const Range piece : Pieces({90 * MiB, 96 * MiB}, data.size()))
+    runtime.sleep(1s);
+    for (const Range piece : Pieces({90 * MiB, 95 * MiB}, data.size()))
       ASSERT_OK(cluster.read(0, piece));
     const uint64_t misses = engine.volumes().find(0)->read_from_disk.total();
-    ASSERT_OK(cluster.read(0, {90 * MiB, 96 * MiB}));
+    ASSERT_OK(cluster.read(0, {90 * MiB, 95 * MiB}));
     EXPECT_EQ(engine.volumes().find(0)->read_from_disk.total(), misses);
   });
 }

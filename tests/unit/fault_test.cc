@@ -12,10 +12,12 @@ enum class Place { log, set };
 // Leaves kVictim dirty in one place on each SSD and in no node's DRAM, then corrupts it on `nodes`.
 void corrupt_dirty_block(Cluster& cluster, Place place, const std::vector<size_t>& nodes) {
   const std::string data = random_bytes(cluster.random(), kVictim.size());
-  ASSERT_OK(write_random(cluster, Range::sized(kVictim.end, 60 * KiB)));
+  // Less than a whole set, which would skip the log.
+  ASSERT_OK(write_random(cluster, Range::sized(kVictim.end, 56 * KiB)));
   ASSERT_OK(cluster.write(0, kVictim, text_bytes(data)));
-  ASSERT_OK(
-      write_random(cluster, Range::sized(8 * MiB, place == Place::log ? 512 * KiB : 4 * MiB)));
+  for (const Range set :
+       Pieces(Range::sized(8 * MiB, place == Place::log ? 512 * KiB : 4 * MiB), 64 * KiB))
+    ASSERT_OK(write_random(cluster, Range::sized(set.begin, 60 * KiB)));
   ASSERT_OK(cluster.flush(0));
   cluster.runtime.sleep(1s);
   for (const size_t node : nodes) {
@@ -236,6 +238,61 @@ TEST(SsdErrors, AFailedFlushIsNeverFollowedByAGoodOne) {
     ASSERT_OK(cluster.start(0));
     EXPECT_OK(cluster.check_everything());
   });
+}
+
+TEST(SsdErrors, WithoutSpaceAFlushWaitsAndReadsGoOnUntilThereIsSome) {
+  with_cluster({}, [](Cluster& cluster) {
+    const CacheDevice& device = *cluster.engine().store().device;
+    cluster.machine(0).ssd->faults.set(failing(Access::write, {0, UINT64_MAX}, Fault::no_space));
+    ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+    std::optional<Status> flushed;
+    const auto flusher = cluster.runtime.spawn("flusher", [&] { flushed = cluster.flush(0); });
+    cluster.runtime.sleep(10min);
+    EXPECT_FALSE(flushed.has_value());
+    EXPECT_FAILS(device.progress(), "out of space");
+    EXPECT_OK(cluster.read(0, cluster.volume(0)));
+
+    cluster.machine(0).ssd->faults.set({});
+    cluster.runtime.sleep(1s);
+    EXPECT_OK(flushed.value_or(fail(Fault::timeout, "still waiting")));
+    EXPECT_OK(device.progress());
+    cluster.cut_power(0);
+    ASSERT_OK(cluster.start(0));
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(SsdErrors, AnActiveWhoseSsdHangsHandsOverAndRejoinsWhenItAnswers) {
+  with_cluster({.paired = true}, [](Cluster& cluster) {
+    Workload workload(cluster, 3, 10ms);
+    cluster.runtime.sleep(200ms);
+    const Instant until = cluster.runtime.now() + 2min;
+    cluster.machine(0).ssd->faults.set([&cluster, until](Access access, Range) {
+      if (access == Access::flush && cluster.runtime.now() < until)
+        cluster.runtime.sleep(until - cluster.runtime.now());
+      return Status();
+    });
+    cluster.runtime.sleep(40s);
+    EXPECT_EQ(cluster.status(1)->role, Role::active);
+    cluster.runtime.sleep(90s);
+    workload.stop();
+    EXPECT_OK(workload.verdict());
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(DiskErrors, WithoutEtcdTwoChokedNodesNeverBothTakeOver) {
+  std::array<peer::Report, 2> nodes;
+  for (uint64_t id = 1; peer::Report & node : nodes) {
+    node.set_node(id++);
+    node.set_choked(true);
+    node.set_unflushed(true);
+    node.mutable_state()->set_pair_id(1);
+    node.mutable_state()->mutable_membership()->set_active(1);
+    node.mutable_state()->mutable_membership()->set_standby(2);
+  }
+  EXPECT_EQ(decide_when_inactive(nodes[0], &nodes[1], true).move, Move::take_over);
+  EXPECT_EQ(decide_when_inactive(nodes[1], &nodes[0], true).move, Move::none);
 }
 
 class Failover : public ::testing::TestWithParam<bool> {

@@ -1,5 +1,6 @@
 // Power drivers against drives with quirks, and the policy in virtual time.
 #include "cache/hdd/scsi.h"
+#include "tests/support/fake_driver.h"
 #include "tests/unit/harness.h"
 
 namespace dormouse::testing {
@@ -69,23 +70,6 @@ TEST(Scsi, PrefersTheStandbyConditionAndFallsBackToStopping) {
 
 // A drive that fails requests while it is stopped, as SAS drives do.
 struct Drive {
-  class Driver final : public PowerDriver {
-   public:
-    explicit Driver(Drive& drive) : drive_(drive) {}
-    std::string name() const override { return "test"; }
-    Status standby() override { return set_stopped(true); }
-    Status wake() override { return set_stopped(false); }
-    Result<PowerState> state() override {
-      return drive_.stopped ? PowerState::asleep : PowerState::awake;
-    }
-
-   private:
-    Status set_stopped(bool stop) {
-      drive_.stopped = stop;
-      return {};
-    }
-    Drive& drive_;
-  };
   bool stopped = false;
 };
 
@@ -94,8 +78,8 @@ void with_sleeping_disks(Cluster::Options options, const SleepSettings& settings
                          const std::function<void(Cluster&, Drive&)>& body) {
   std::map<const Runtime*, Drive> drives;
   options.make_spindle = [&](Runtime& runtime) {
-    return std::make_shared<Spindle>(runtime, std::make_unique<Drive::Driver>(drives[&runtime]),
-                                     settings);
+    return std::make_shared<Spindle>(
+        runtime, std::make_unique<FakeDriver>(drives[&runtime].stopped), settings);
   };
   with_cluster(options, [&](Cluster& cluster) {
     Drive& drive = drives[cluster.machine(0).life->process.get()];

@@ -1,0 +1,110 @@
+// How a Pair begins and ends its service.
+#include "replication/role/pair.h"
+
+namespace dormouse {
+
+Status Pair::claim(const std::string& why) {
+  if (runtime_.now() < claim_at_) return Status(Fault::io, reason_.get());
+  TRY_ASSIGN(const peer::Membership granted, arbitration_.claim());
+  // After the claim, or both nodes might shoot each other.
+  const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
+  if (const Status fenced = peer_had_disks ? fence_peer() : Status(); !fenced.ok()) {
+    claim_at_ = runtime_.now() + 2 * settings_.timeout;
+    return fenced;
+  }
+  return begin_epoch(granted, why);
+}
+
+Status Pair::fence_peer() {
+  if (!settings_.shared_disks) return {};
+  const Status fenced =
+      context_.fence().within("the shared disk stays untouched until pair.fence_command succeeds");
+  if (!fenced.ok()) runtime_.warn("{}", fenced.message());
+  return fenced.ok() ? fenced : Status(Fault::io, fenced.message());
+}
+
+Status Pair::begin_epoch(const peer::Membership& membership, const std::string& why) {
+  end_lead(fail(Fault::io, "a new epoch has begun"));
+  const bool lost_memory = ledger_.report().lost_memory();
+  TRY(ledger_.update([&](peer::PairState& state) {
+    *state.mutable_membership() = membership;
+    ledger_.mark_complete(state);
+    if (lost_memory) state.set_unflushed_history(runtime_.random());
+    if (lost_memory && settings_.paired && !settings_.flush_to_media)
+      state.set_flushed_history(runtime_.random());
+  }));
+  runtime_.info("serving in epoch {}: {}", membership.epoch(), why);
+  context_.engine.store().ring.set_epoch(membership.epoch());
+  const bool was_active = ledger_.active();
+  if (!was_active && settings_.shared_disks) {
+    for (Volume* volume : context_.engine.volumes().all()) volume->disk.spindle().forget_state();
+  }
+  ledger_.set_active(true);
+  gate_.serve_alone();
+  if (!was_active) on_role_(true);
+  deposed_ = false;
+  reason_.set({});
+  heard_.set({});
+  redial_.at_once();
+  consult_at_ = Instant();
+  supervisor_.wake();
+  return {};
+}
+
+void Pair::stop_serving() {
+  gate_.close();
+  on_role_(false);
+  end_lead(fail(Fault::io, "this node has stepped down"));
+  if (settings_.shared_disks) {
+    // The gate has taken the disks offline; this waits for writes that had already begun.
+    for (Volume* volume : context_.engine.volumes().all())
+      const IoGuard writer(volume->disk.writer());
+  }
+}
+
+void Pair::step_down(const std::string& why) {
+  stop_serving();
+  deposed_ = is_sole_member(ledger_.report());
+  become_inactive(why);
+}
+
+void Pair::become_inactive(const std::string& why) {
+  ledger_.set_active(false);
+  alone_since_ = runtime_.now();
+  reason_.set(why);
+  runtime_.info("no longer serving: {}", why);
+  supervisor_.wake();
+}
+
+Status Pair::yield_to(const peer::Report& other) {
+  TRY(ledger_.update([&](peer::PairState& state) {
+    peer::Membership& next = *state.mutable_membership();
+    const uint64_t epoch =
+        std::max({next.epoch(), epoch_of(other), arbitration_.highest_epoch_seen()}) + 1;
+    next.Clear();
+    next.set_epoch(epoch);
+    next.set_active(other.node());
+    next.set_active_name(other.name());
+  }));
+  reason_.set(fmt::format("handed over to node \"{}\"", other.name()));
+  if (ledger_.active()) become_inactive(reason_.get());
+  // If this does not arrive, the peer's next probe finds out.
+  std::ignore = probe();
+  return {};
+}
+
+Status Pair::hand_over() {
+  const std::shared_ptr<Replica> replica = in_sync_replica();
+  if (!replica) return fail(Fault::refused, "the standby is not in sync; see `dormouse status`");
+  const peer::Report standby = lead_.get()->view().peer.value();
+  gate_.close(true);
+  // Leaves nothing to resync, and proves that the standby is there to take over.
+  const Status flushed = replica->settle().within("the standby did not answer");
+  stop_serving();
+  // Still active in the peer's eyes, or it would take this for a restart and yield to us.
+  Status yielded = flushed.ok() ? yield_to(standby) : flushed;
+  if (!yielded.ok()) become_inactive(yielded.message());
+  return yielded;
+}
+
+}  // namespace dormouse

@@ -1,0 +1,122 @@
+// How a Pair opens and closes sessions with its peer, as the leader or the follower.
+#include "replication/role/pair.h"
+
+namespace dormouse {
+
+void Pair::start_lead() {
+  if (ended_lead_ && ended_lead_->finished()) ended_lead_.reset();
+  if (lead_.get() || ended_lead_ || runtime_.now() < redial_.due_at() ||
+      ledger_.report().cache_failed())
+    return;
+  Lead::Options options{.avoid_rdma_because = redial_.avoid_rdma_because(runtime_.now()),
+                        .publish =
+                            [this] {
+                              // Once more if the supervisor's own update came between.
+                              if (!arbitration_.consult().ok() && arbitration_.health().ok())
+                                std::ignore = arbitration_.consult();
+                            },
+                        .on_end = [this] { supervisor_.wake(); }};
+  lead_.set(std::make_shared<Lead>(context_, ledger_, gate_, counters_, std::move(options)));
+}
+
+void Pair::end_lead(const Status& reason) {
+  const std::shared_ptr<Lead> lead = lead_.exchange(nullptr);
+  if (!lead) return;
+  const Status ended = lead->status();
+  lead->end(reason);
+  ended_lead_ = lead;
+  const Lead::View session = lead->view();
+  if (session.peer) peer_name_.set(session.peer->name());
+  if (ended.ok()) return;
+  if (session.peer && session.phase < Lead::Phase::syncing) heard_.set(session.peer);
+  set_peer_problem(ended);
+  redial_.note_failure(ended, session, runtime_.now());
+}
+
+void Pair::end_following(const Status& reason) {
+  const std::shared_ptr<Follower> following = follower_.get();
+  if (!following) return;
+  promised_until_ = std::max(promised_until_, following->fence(reason));
+  drain_due_ = settings_.drain_when_alone;
+  alone_since_ = runtime_.now();
+  set_peer_problem(following->closer().status());
+  reason_.set("the session with the active node has ended");
+  follower_.set(nullptr);
+}
+
+void Pair::hear(const peer::Report& other) {
+  heard_.set(other);
+  // Two waiting nodes must not keep each other busy.
+  const peer::Report own = ledger_.report();
+  if (own.active() || decide_when_inactive(own, &other, false).move == Move::adopt)
+    supervisor_.wake();
+}
+
+peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
+  const IoGuard guard(decisions_);
+  peer::Reply reply;
+  const Status followed = [&]() -> Status {
+    if (leaving_) return stopped();
+    TRY(may_follow(ledger_.report(), leader));
+    if (!gate_.quiet() || (ended_lead_ && !ended_lead_->finished()))
+      return fail(Fault::io, "still finishing its clients' requests");
+    end_following(fail(Fault::io, "the active node has attached again"));
+    const peer::Report own = *reply.mutable_report() = ledger_.report();
+    const peer::Membership& offered = membership_of(leader);
+    const bool stays_member =
+        own.state().pair_id() == leader.state().pair_id() && epoch_of(own) == offered.epoch() &&
+        membership_of(own).active() == leader.node() &&
+        membership_of(own).standby() == own.node() && offered.standby() == own.node();
+    if (!stays_member) {
+      TRY(ledger_.update([&](peer::PairState& state) {
+        state.set_pair_id(leader.state().pair_id());
+        state.set_unflushed_history(leader.state().unflushed_history());
+        state.set_flushed_history(leader.state().flushed_history());
+        *state.mutable_membership() = offered;
+        state.mutable_membership()->clear_standby();
+        state.mutable_membership()->clear_standby_name();
+        state.set_half_synced(true);
+        state.set_may_overwrite_peer(false);
+      }));
+      if (settings_.shared_disks) {
+        for (Volume* volume : context_.engine.volumes().all())
+          TRY(context_.engine.discard(*volume));
+      }
+    }
+    context_.engine.store().ring.set_epoch(offered.epoch());
+    deposed_ = false;
+    peer_name_.set(leader.name());
+    peer_problem_.set({});
+    follower_.set(std::make_shared<Follower>(context_, ledger_, session, own, leader,
+                                             [this] { supervisor_.wake(); }));
+    return {};
+  }();
+  if (!followed.ok()) {
+    *reply.mutable_report() = ledger_.report();
+    reply.set_error(followed.message());
+    heard_.set(leader);
+  }
+  return reply;
+}
+
+Result<peer::Report> Pair::probe() {
+  Result<peer::Report> other = probe_peer(context_, ledger_.report(), settings_.timeout / 4);
+  if (other.ok()) peer_name_.set(other->name());
+  return other;
+}
+
+std::shared_ptr<Replica> Pair::in_sync_replica() const {
+  const auto lead = lead_.get();
+  if (!lead || !lead->status().ok()) return nullptr;
+  const Lead::View session = lead->view();
+  return session.phase == Lead::Phase::in_sync ? session.replica : nullptr;
+}
+
+void Pair::set_peer_problem(const Status& problem) {
+  if (peer_problem_.exchange(problem).message() != problem.message() && !problem.ok() &&
+      !leaving_) {
+    runtime_.warn("peer: {}", problem.message());
+  }
+}
+
+}  // namespace dormouse

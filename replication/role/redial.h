@@ -1,0 +1,30 @@
+#pragma once
+
+#include "replication/session/lead.h"
+
+namespace dormouse {
+
+// When the active tries its standby again after a session has failed, and whether with RDMA.
+// Decides only; not thread-safe.
+class Redial {
+ public:
+  Instant due_at() const { return due_at_; }
+  // Empty if it is worth a try.
+  std::string avoid_rdma_because(Instant now) const {
+    return now < rdma_barred_until_ ? rdma_failure_ : "";
+  }
+
+  void at_once() { due_at_ = Instant(); }
+  void note_in_sync() { backoff_.reset(); }
+  void note_heard(const peer::Report& other, Instant now);
+  void note_failure(const Status& failure, const Lead::View& session, Instant now);
+
+ private:
+  Instant due_at_;
+  Backoff backoff_{20ms, 1s};
+  std::string refused_peer_;  // its report, when the last attempt was refused
+  Instant rdma_barred_until_;
+  std::string rdma_failure_;
+};
+
+}  // namespace dormouse

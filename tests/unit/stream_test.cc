@@ -1,0 +1,89 @@
+// Bulk writes, which skip the log, and long scans.
+#include "tests/support/fake_driver.h"
+#include "tests/unit/harness.h"
+
+namespace dormouse::testing {
+namespace {
+
+TEST(Stream, ABulkWriteReachesTheSsdOnceEvenOverAHoleOrOlderData) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    const Medium& ssd = *cluster.machine(0).ssd;
+    ASSERT_OK(cluster.write(0, {0, 5 * MiB}, {}, true));
+    for (int pass = 0; pass < 2; ++pass) {
+      const uint64_t before = ssd.bytes_written;
+      ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
+      ASSERT_OK(cluster.flush(0));
+      // A frame of 4 KiB for each batch of so small a ring, and a checkpoint or two.
+      EXPECT_LT(ssd.bytes_written - before, 4 * MiB + 512 * KiB);
+      EXPECT_EQ(
+          cluster.engine().store().log.with_index([](const auto& index) { return index.bytes(0); }),
+          MiB);
+    }
+    cluster.cut_power(0);
+    ASSERT_OK(cluster.start(0));
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(Stream, ADamagedPlacementIsAnErrorAndNeverTheOlderData) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    constexpr Range kSet{MiB, MiB + 64 * KiB};
+    ASSERT_OK(write_random(cluster, kSet));
+    ASSERT_OK(cluster.engine().drain());
+    cluster.runtime.sleep(1s);
+    const Store& store = cluster.engine().store();
+    const uint64_t frame = store.geometry.log_offset() + store.log.position().head;
+    ASSERT_OK(write_random(cluster, kSet));
+    ASSERT_OK(cluster.flush(0));
+    cluster.runtime.sleep(300ms);  // for the frame that proves the flush
+    cluster.cut_power(0);
+    cluster.machine(0).ssd->flip_bit(frame + sizeof(FrameHeader) + sizeof(Record));
+    ASSERT_OK(cluster.start(0));
+    EXPECT_TRUE(cluster.read(0, kSet).is(Fault::corrupt));
+    EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kSet});
+  });
+}
+
+TEST(Stream, ALongOneIsSharedWithADiskThatIsUpAndWakesNone) {
+  bool stopped = false;
+  Cluster::Options options = roomy();
+  options.memory_bytes = 16 * MiB;
+  options.make_spindle = [&](Runtime& runtime) {
+    return std::make_shared<Spindle>(runtime, std::make_unique<FakeDriver>(stopped),
+                                     SleepSettings());
+  };
+  with_cluster(options, [&](Cluster& cluster) {
+    const Medium& disk = *cluster.machine(0).disks[0];
+    ASSERT_OK(cluster.engine().sleep_disks());
+    ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
+    cluster.runtime.sleep(1s);
+    EXPECT_TRUE(stopped);
+    EXPECT_EQ(disk.bytes_written, 0U);
+
+    ASSERT_OK(cluster.engine().wake_disks());
+    cluster.machine(0).ssd->faults.set(failing(Medium::Access::read));
+    ASSERT_OK(write_random(cluster, {4 * MiB, 8 * MiB}));
+    cluster.runtime.sleep(1s);
+    EXPECT_EQ(disk.bytes_written, 4 * MiB);
+    cluster.machine(0).ssd->faults.set({});
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(Stream, AScanOfFourTimesTheCacheLeavesWhatIsHot) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    const auto read = [&](Range range) {
+      for (const Range piece : Pieces(range, 64 * KiB)) ASSERT_OK(cluster.read(0, piece));
+    };
+    constexpr Range kHot{60 * MiB, 62 * MiB};
+    read(kHot);
+    read({0, 48 * MiB});
+    const Counter& misses = cluster.engine().volumes().find(0)->read_from_disk;
+    const uint64_t before = misses.total();
+    read(kHot);
+    EXPECT_EQ(misses.total(), before);
+  });
+}
+
+}  // namespace
+}  // namespace dormouse::testing
