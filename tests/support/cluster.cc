@@ -29,6 +29,7 @@ Cluster::Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options)
     }
   }
   if (options.shared_disks) machine(1).disks = machine(0).disks;
+  oracle.allows_mixed_sectors = options.shared_disks;
 }
 
 Cluster::~Cluster() {

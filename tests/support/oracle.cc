@@ -40,6 +40,16 @@ void Oracle::forgive_unflushed() {
   }
 }
 
+bool Oracle::is_mix_of(const std::vector<Value>& values, Bytes found) {
+  for (size_t at = 0; at < found.size(); ++at) {
+    const auto has_it = [&](const Value& value) {
+      return value.replaced == kLive && text_bytes(value.bytes)[at] == found[at];
+    };
+    if (std::none_of(values.begin(), values.end(), has_it)) return false;
+  }
+  return true;
+}
+
 Status Oracle::check(Range range, Bytes found) const {
   for (const Range sector : Pieces(range, kSectorBytes)) {
     const Bytes bytes = range.slice(found, sector);
@@ -52,7 +62,8 @@ Status Oracle::check(Range range, Bytes found) const {
       if (!same_bytes(text_bytes(value.bytes).first(bytes.size()), bytes)) continue;
       verdict = value.replaced == kLive ? nullptr : "old data: an acknowledged write is lost";
     }
-    if (verdict != nullptr)
+    if (verdict != nullptr &&
+        !(allows_mixed_sectors && known != sectors_.end() && is_mix_of(known->second, bytes)))
       return fail(Fault::corrupt, "volume {} at {} holds {}", volume_of(sector.begin),
                   offset_of(sector.begin), verdict);
   }

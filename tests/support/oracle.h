@@ -25,6 +25,9 @@ class Oracle {
   Status check(Range range, Bytes found) const;
 
   static constexpr uint64_t kSectorBytes = 512;
+  // An unanswered write may have reached a shared disk, under part of a sector that the survivor
+  // holds. Each byte is then one that the sector may hold, but not all from one write.
+  bool allows_mixed_sectors = false;
 
  private:
   static constexpr Tick kLive = UINT64_MAX;
@@ -33,6 +36,8 @@ class Oracle {
     Tick written;
     Tick replaced = kLive;
   };
+  static bool is_mix_of(const std::vector<Value>& values, Bytes found);
+
   std::map<Address, std::vector<Value>> sectors_;
   Tick now_ = 0;
   Tick flushed_ = 0;

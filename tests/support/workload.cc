@@ -46,8 +46,10 @@ void Workload::send_one(size_t client, size_t clients) {
                                                                  : 1))
               .clip(stripe);
 
+  // Clients that are all stuck in writes could never catch a deposed node serving a stale read.
+  const bool holding = cluster_.machine(node).life->pair->gate().holding();
   Status outcome;
-  if (const uint64_t kind = random() % 100; kind < 30) {
+  if (const uint64_t kind = random() % 100; kind < (holding ? 90 : 30)) {
     outcome = cluster_.read(node, range.widen(Oracle::kSectorBytes).clip(volume));
   } else if (kind < 42) {
     outcome = cluster_.flush(node);
