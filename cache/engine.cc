@@ -247,7 +247,7 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
     kind == RecordKind::data ? pages_->write(range, data, mode != WriteMode::write_around)
                              : pages_->zero(range);
   }
-  committer_.notice();
+  committer_.note_write();
   // Without the lock: a write held for an absent peer must not block the resync that releases it.
   return mirror != nullptr ? mirror->confirm(sequence) : Status();
 }
@@ -270,6 +270,11 @@ Status Engine::rewrite(Range range, const std::function<Status(MutableBytes)>& p
                        Mirror* mirror) {
   const Buffer data(range.size());
   return apply(RecordKind::data, range, data.span(), mirror, [&] { return produce(data.span()); });
+}
+
+Status Engine::sync() {
+  committer_.note_flush();
+  return committer_.sync();
 }
 
 Status Engine::drain() {

@@ -50,7 +50,7 @@ class Engine {
   // Writes what `produce` makes, with no other write to the range in between. At most 64 KiB.
   Status rewrite(Range range, const std::function<Status(MutableBytes)>& produce, Mirror* mirror);
   // On return every earlier change survives a power cut. Touches no hard disk.
-  Status sync() { return committer_.sync(); }
+  Status sync();
   bool synced() const { return committer_.synced(); }
   // On return the volume's disk durably holds every earlier change.
   Status write_through(Volume& volume) { return write_back_.write_through(volume); }

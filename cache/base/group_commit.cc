@@ -2,54 +2,90 @@
 
 namespace dormouse {
 
+// A lock and a condition of its own, so that those whom a round served go on without meeting.
+struct GroupCommit::Waiter {
+  Waiter(Runtime& runtime, uint64_t wanted) : target(wanted), signal(runtime.make_condition()) {}
+
+  void wait() {
+    const Lock lock(mutex);
+    while (!woken) signal->wait(mutex);
+  }
+  void wake() {
+    {
+      const Lock lock(mutex);
+      woken = true;
+    }
+    signal->notify_one();
+  }
+
+  const uint64_t target;
+  const std::unique_ptr<Condition> signal;
+  Mutex mutex;
+  bool woken GUARDED_BY(mutex) = false;
+};
+
 Status GroupCommit::reach(uint64_t target) {
-  const Lock lock(mutex_);
   while (reached_ < target) {
-    TRY(failure_);
-    if (running_) {
-      wait_turn(target);
-      continue;
+    std::shared_ptr<Waiter> waiter;
+    {
+      const Lock lock(mutex_);
+      if (reached_ >= target) break;
+      TRY(failure_);
+      if (std::exchange(running_, true)) waiter = enqueue(target);
     }
-    running_ = true;
-    mutex_.unlock();
-    Result<uint64_t> outcome = round_();
-    mutex_.lock();
-    running_ = false;
-    if (outcome.ok()) {
-      reached_ = std::max(reached_, *outcome);
-    } else if (failure_.ok()) {
-      failure_ = outcome.status();
-    }
-    wake_waiters();
+    waiter ? waiter->wait() : run_round();
   }
   return {};
 }
 
-void GroupCommit::wait_turn(uint64_t target) {
-  Waiter waiter{target, runtime_.make_condition()};
-  waiters_.push_back(&waiter);
-  waiter.woken->wait(mutex_);
-  std::erase(waiters_, &waiter);
+std::shared_ptr<GroupCommit::Waiter> GroupCommit::enqueue(uint64_t target) {
+  return waiters_.emplace_back(std::make_shared<Waiter>(runtime_, target));
 }
 
-void GroupCommit::wake_waiters() {
-  bool successor_chosen = false;
-  for (const Waiter* waiter : waiters_) {
-    const bool finished = waiter->target <= reached_ || !failure_.ok();
-    if (finished || !std::exchange(successor_chosen, true)) waiter->woken->notify_one();
+void GroupCommit::run_round() {
+  Result<uint64_t> outcome = round_();
+  Waiters due;
+  {
+    const Lock lock(mutex_);
+    running_ = false;
+    if (outcome.ok()) {
+      reached_ = std::max(reached_.load(), *outcome);
+    } else if (failure_.ok()) {
+      failure_ = outcome.status();
+    }
+    due = take_due();
   }
+  for (const auto& waiter : due) waiter->wake();
 }
 
-uint64_t GroupCommit::reached() const {
-  const Lock lock(mutex_);
-  return reached_;
+// One successor, first so that the next round starts soon, and those who have their answer.
+GroupCommit::Waiters GroupCommit::take_due() {
+  Waiters due;
+  Waiters remaining;
+  for (auto& waiter : waiters_)
+    (waiter->target <= reached_ || !failure_.ok() ? due : remaining).push_back(std::move(waiter));
+  if (!remaining.empty()) {
+    due.insert(due.begin(), std::move(remaining.front()));
+    remaining.erase(remaining.begin());
+  }
+  waiters_ = std::move(remaining);
+  return due;
 }
 
 void GroupCommit::close(const Status& reason) {
-  const Lock lock(mutex_);
-  if (failure_.ok()) failure_ = reason;
-  wake_waiters();  // a successor that was just woken will now run no round
-  while (running_) wait_turn(UINT64_MAX);
+  for (bool running = true; running;) {
+    Waiters due;
+    std::shared_ptr<Waiter> own;
+    {
+      const Lock lock(mutex_);
+      if (failure_.ok()) failure_ = reason;
+      due = take_due();  // a successor that was just woken will now run no round
+      if (running_) own = enqueue(UINT64_MAX);
+    }
+    for (const auto& waiter : due) waiter->wake();
+    running = own != nullptr;
+    if (running) own->wait();  // which another close() may end early
+  }
 }
 
 }  // namespace dormouse

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <functional>
 
 #include "cache/base/runtime.h"
@@ -19,26 +20,25 @@ class GroupCommit {
 
   // Returns once the watermark is at least `target`.
   Status reach(uint64_t target);
-  uint64_t reached() const;
+  uint64_t reached() const { return reached_; }
   // Fails every later round, and returns once none is running.
   void close(const Status& reason);
 
  private:
-  struct Waiter {
-    uint64_t target;
-    std::unique_ptr<Condition> woken;
-  };
-  void wait_turn(uint64_t target) REQUIRES(mutex_);
-  void wake_waiters() REQUIRES(mutex_);
+  struct Waiter;
+  using Waiters = std::vector<std::shared_ptr<Waiter>>;
+
+  void run_round();
+  std::shared_ptr<Waiter> enqueue(uint64_t target) REQUIRES(mutex_);
+  Waiters take_due() REQUIRES(mutex_);
 
   Runtime& runtime_;
   Round round_;
-  mutable Mutex mutex_;
-  uint64_t reached_ GUARDED_BY(mutex_);
+  Mutex mutex_;
+  std::atomic<uint64_t> reached_;  // changes under the mutex
   bool running_ GUARDED_BY(mutex_) = false;
   Status failure_ GUARDED_BY(mutex_);
-  // One condition each, so that a round wakes only those it served and one successor.
-  std::vector<Waiter*> waiters_ GUARDED_BY(mutex_);
+  Waiters waiters_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dormouse

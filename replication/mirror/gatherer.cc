@@ -9,10 +9,12 @@ constexpr Duration kLongestGathering = 20ms;
 }  // namespace
 
 void Gatherer::note_arrival(uint64_t sequence) {
-  const Lock lock(mutex_);
-  arrived_ = std::max(arrived_, sequence);
-  if (arrived_ < awaited_) return;
-  awaited_ = UINT64_MAX;
+  {
+    const Lock lock(mutex_);
+    arrived_ = std::max(arrived_, sequence);
+    if (arrived_ < awaited_) return;
+    awaited_ = UINT64_MAX;
+  }
   enough_->notify_one();
 }
 

@@ -93,6 +93,7 @@ class Gateway {
  private:
   void turn() {
     const bool leaving = leave_by_ != kNever;
+    relay_.send_queued();
     watched_.clear();
     relay_.watch(watched_);
     const size_t own = watched_.size();

@@ -54,6 +54,12 @@ pollfd Link::interest() const {
   return {nbd_aio_get_fd(handle()), static_cast<short>(events), 0};
 }
 
+void Link::hold_packets(bool hold) {
+  if (std::exchange(holding_, hold) == hold) return;
+  const int value = hold ? 1 : 0;
+  setsockopt(nbd_aio_get_fd(handle()), IPPROTO_TCP, TCP_CORK, &value, sizeof value);
+}
+
 void Link::die() {
   if (state_ != State::dead) problem_ = last_error();
   state_ = State::dead;

@@ -43,6 +43,8 @@ class Link {
 
   pollfd interest() const;
   void advance(short events);
+  // While held, requests gather in the socket, to leave in as few packets as they can.
+  void hold_packets(bool hold);
 
   State state() const { return state_; }
   const std::string& problem() const { return problem_; }
@@ -61,6 +63,7 @@ class Link {
   const GatewayTag tag_;
   const Instant dialed_at_;
   State state_ = State::connecting;
+  bool holding_ = false;
   std::string problem_;
   ExportInfo info_;
   std::unique_ptr<nbd_handle, decltype(&nbd_close)> handle_{nbd_create(), nbd_close};

@@ -42,6 +42,7 @@ int Relay::patience_milliseconds() const {
 }
 
 void Relay::poll_once() {
+  send_queued();
   std::vector<pollfd> watched;
   watch(watched);
   poll(watched.data(), watched.size(), patience_milliseconds());
@@ -53,7 +54,6 @@ void Relay::submit(RelayRequest request) {
   if (queued_.empty() && sent_.empty()) last_answer_ = last_sign_of_life_ = runtime_.now();
   held_bytes_ += weight(request);
   queued_.push_back(std::move(request));
-  send_queued();
 }
 
 void Relay::advance(std::span<const pollfd> watched) {
@@ -70,7 +70,6 @@ void Relay::advance(std::span<const pollfd> watched) {
                         seconds(options_.wait_limit), scouts_.problems()));
   }
   flush_if_due();
-  send_queued();
 }
 
 void Relay::advance_links(std::span<const pollfd> watched) {
@@ -189,6 +188,7 @@ void Relay::send_queued() {
     queued_.pop_front();
     send(std::move(request), false);
   }
+  for (const auto& link : links_) link->hold_packets(false);
 }
 
 // In their order, side by side only where they do not overlap, and before anything else.
@@ -218,7 +218,9 @@ void Relay::send(RelayRequest request, bool restoring) {
                                            &sent, nullptr};
   // Requests that come together share a socket, and so its system calls and wake-ups.
   constexpr size_t kRunLength = 16;
-  nbd_handle* nbd = links_[next_link_++ / kRunLength % links_.size()]->handle();
+  Link& link = *links_[next_link_++ / kRunLength % links_.size()];
+  if (!queued_.empty()) link.hold_packets(true);
+  nbd_handle* nbd = link.handle();
   const auto& [kind, range, flags, data, done] = sent.request;
   int64_t cookie = 0;
   switch (kind) {

@@ -21,7 +21,7 @@ struct RelayRequest {
 // answered writes until a flush covers them, to write them again if the nodes may have lost them.
 // What it cannot make good it reports, by failing every request from then on.
 //
-// One thread, which polls: watch(), poll(2) for at most patience(), advance().
+// One thread, which polls: send_queued(), watch(), poll(2) for at most patience(), advance().
 class Relay {
  public:
   static constexpr uint64_t kMaxRequestBytes = 32 * MiB;
@@ -30,11 +30,12 @@ class Relay {
 
   Relay(Runtime& runtime, RelayOptions options);
 
+  void send_queued();
   void watch(std::vector<pollfd>& watched) const;
   int patience_milliseconds() const;
   // Calls the `done` of requests that have finished.
   void advance(std::span<const pollfd> watched);
-  // One round of all three, for a caller that has nothing else to poll.
+  // One round of all four, for a caller that has nothing else to poll.
   void poll_once();
 
   // Known from the first connection on.
@@ -63,7 +64,6 @@ class Relay {
   void advance_links(std::span<const pollfd> watched);
   Status accept(const ExportInfo& found);
   void disconnect(const std::string& why);
-  void send_queued();
   void restore_some();
   void send(RelayRequest request, bool restoring);
   void finish(Sent sent);
