@@ -11,16 +11,23 @@ Ranges overlap(const Ranges& ranges, Range other) {
   return found;
 }
 
+// The program, its threads, and the buffers of folding, placing, filling and write-back.
+constexpr uint64_t kWorkingBytes = 64 * MiB;
+
+uint64_t memory_beside_pages(const Geometry& geometry, uint64_t ring_bytes) {
+  return ring_bytes + Log::memory_bytes(geometry) + kWorkingBytes;
+}
+
 // What is left for pages, but never less than a quarter.
 uint64_t page_memory(const Geometry& geometry, uint64_t ring_bytes, uint64_t memory_bytes) {
-  return memory_bytes - std::min(ring_bytes + Log::memory_bytes(geometry), memory_bytes / 4 * 3);
+  return memory_bytes - std::min(memory_beside_pages(geometry, ring_bytes), memory_bytes / 4 * 3);
 }
 }  // namespace
 
 uint64_t Engine::memory_needed(const Geometry& geometry, uint64_t ring_bytes,
                                uint64_t memory_bytes) {
-  return page_memory(geometry, ring_bytes, memory_bytes) + ring_bytes +
-         Log::memory_bytes(geometry) + SetTable::memory_bytes(geometry);
+  return page_memory(geometry, ring_bytes, memory_bytes) +
+         memory_beside_pages(geometry, ring_bytes) + SetTable::memory_bytes(geometry);
 }
 
 Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
@@ -59,7 +66,7 @@ Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<D
 }
 
 void Engine::start() {
-  store_->device->wait_for_space(true);
+  store_->device->wait_for_space();
   pages_->start();
   committer_.start();
   folder_.start();
@@ -70,7 +77,7 @@ void Engine::start() {
 
 void Engine::abort() {
   store_->stopping = true;
-  store_->device->wait_for_space(false);
+  store_->device->stop_waiting(0s);
   store_->ring.close(stopped());
   store_->log.close(stopped());
 }
@@ -87,7 +94,7 @@ void Engine::stop_workers() {
 Engine::~Engine() { stop_workers(); }
 
 Status Engine::close() {
-  store_->device->wait_for_space(false);
+  store_->device->stop_waiting(CacheDevice::kStopGrace);
   store_->ring.close(stopped());
   TRY(sync());
   // Said first, because the rest may be cut short while a disk spins up or hangs.
@@ -247,7 +254,7 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
     kind == RecordKind::data ? pages_->write(range, data, mode != WriteMode::write_around)
                              : pages_->zero(range);
   }
-  committer_.note_write();
+  committer_.notice();
   // Without the lock: a write held for an absent peer must not block the resync that releases it.
   return mirror != nullptr ? mirror->confirm(sequence) : Status();
 }
@@ -270,11 +277,6 @@ Status Engine::rewrite(Range range, const std::function<Status(MutableBytes)>& p
                        Mirror* mirror) {
   const Buffer data(range.size());
   return apply(RecordKind::data, range, data.span(), mirror, [&] { return produce(data.span()); });
-}
-
-Status Engine::sync() {
-  committer_.note_flush();
-  return committer_.sync();
 }
 
 Status Engine::drain() {

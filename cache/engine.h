@@ -19,7 +19,7 @@ class Mirror {
 };
 
 struct EngineOptions {
-  uint64_t memory_bytes = 256 * MiB;  // for pages, the ring and the log's index together
+  uint64_t memory_bytes = 256 * MiB;  // for all but the map of the sets
   BindingRules binding;
 };
 
@@ -33,7 +33,7 @@ class Engine {
                                               std::vector<VolumeSetup> volumes,
                                               const EngineOptions& options);
   void start();
-  // `memory_bytes`, if that covers the ring and the log's index, and the map of the sets besides.
+  // `memory_bytes`, if that covers what is not pages, and the map of the sets besides.
   static uint64_t memory_needed(const Geometry& geometry, uint64_t ring_bytes,
                                 uint64_t memory_bytes);
   // Refuses further writes, and leaves everything durable, so that the ring is no longer needed.
@@ -50,7 +50,7 @@ class Engine {
   // Writes what `produce` makes, with no other write to the range in between. At most 64 KiB.
   Status rewrite(Range range, const std::function<Status(MutableBytes)>& produce, Mirror* mirror);
   // On return every earlier change survives a power cut. Touches no hard disk.
-  Status sync();
+  Status sync() { return committer_.sync(); }
   bool synced() const { return committer_.synced(); }
   // On return the volume's disk durably holds every earlier change.
   Status write_through(Volume& volume) { return write_back_.write_through(volume); }

@@ -18,29 +18,20 @@ class ExtentMap {
   };
 
   void assign(Range range, const Value& value) {
-    erase_if(range, [](const Value&) { return true; });
-    extents_.emplace(range.end, Entry{range.begin, value});
+    const auto first = extents_.upper_bound(range.begin);
+    if (first != extents_.end() && Range{first->second.begin, first->first} == range) {
+      first->second.value = value;
+      return;
+    }
+    const auto next = erase_from(first, range, [](const Value&) { return true; });
+    extents_.emplace_hint(next, range.end, Entry{range.begin, value});
     bytes_.at(volume_of(range.begin)) += range.size();
   }
 
   // Removes the parts of `range` whose value is `doomed`.
   template <class Predicate>
   void erase_if(Range range, Predicate doomed) {
-    auto at = extents_.upper_bound(range.begin);
-    while (at != extents_.end() && at->second.begin < range.end) {
-      if (!doomed(at->second.value)) {
-        ++at;
-        continue;
-      }
-      const Range old{at->second.begin, at->first};
-      bytes_.at(volume_of(old.begin)) -= old.clip(range).size();
-      if (old.begin < range.begin) extents_.emplace_hint(at, range.begin, at->second);
-      if (old.end > range.end) {
-        at->second.begin = range.end;
-        return;
-      }
-      at = extents_.erase(at);
-    }
+    erase_from(extents_.upper_bound(range.begin), range, doomed);
   }
 
   // Calls `visit(Range, const Value&)` for each extent, clipped to `range`, ascending.
@@ -75,6 +66,28 @@ class ExtentMap {
     Address begin;
     Value value;
   };
+  using Position = typename std::map<Address, Entry>::iterator;
+
+  // Returns the extent that follows the range.
+  template <class Predicate>
+  Position erase_from(Position at, Range range, Predicate doomed) {
+    while (at != extents_.end() && at->second.begin < range.end) {
+      if (!doomed(at->second.value)) {
+        ++at;
+        continue;
+      }
+      const Range old{at->second.begin, at->first};
+      bytes_.at(volume_of(old.begin)) -= old.clip(range).size();
+      if (old.begin < range.begin) extents_.emplace_hint(at, range.begin, at->second);
+      if (old.end > range.end) {
+        at->second.begin = range.end;
+        return at;
+      }
+      at = extents_.erase(at);
+    }
+    return at;
+  }
+
   std::map<Address, Entry> extents_;  // keyed by end
   std::array<uint64_t, kMaxVolumes> bytes_{};
 };

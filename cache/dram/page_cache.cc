@@ -5,6 +5,11 @@ namespace {
 // A frame, its header, and its share of the queues and ghosts.
 constexpr uint64_t kBytesPerPage = kPageBytes + sizeof(Page) + 16;
 
+// Two batches are kept free, but each costs the manager a wake-up.
+size_t batch_for(size_t page_count) {
+  return std::clamp<size_t>(page_count / 64, std::clamp<size_t>(page_count / 16, 1, 64), 2048);
+}
+
 uint64_t page_number(Address address) { return offset_of(address) / kPageBytes; }
 }  // namespace
 
@@ -19,7 +24,7 @@ PageCache::PageCache(Runtime& runtime, Mapping frames, uint64_t memory_bytes)
       frames_(std::move(frames)),
       pages_(frames_.span().size() / kPageBytes),
       trees_(kMaxVolumes),
-      batch_pages_(std::clamp<size_t>(pages_.size() / 64, 1, 2048)),
+      batch_pages_(batch_for(pages_.size())),
       policy_(pages_.size()),
       never_used_(pages_.size()),
       manager_(runtime) {}

@@ -27,17 +27,6 @@ void Committer::notice() {
   if (!timer_running_ || store_.ring.quarter_full()) worker_.wake();
 }
 
-void Committer::note_write() {
-  constexpr uint64_t kRhythm = 4;
-  const bool flush_follows = ++writes_since_flush_ == 1 && lone_writes_in_a_row_ >= kRhythm;
-  flush_follows ? hurry() : notice();
-}
-
-void Committer::note_flush() {
-  const uint64_t writes = writes_since_flush_.exchange(0);
-  if (writes > 0) lone_writes_in_a_row_ = writes == 1 ? lone_writes_in_a_row_ + 1 : 0;
-}
-
 void Committer::hurry() {
   hurried_ = true;
   worker_.wake();

@@ -17,12 +17,8 @@ class Committer {
   // Returns once every record appended before the call is durable.
   Status sync() { return commit_.reach(store_.ring.last_sequence()); }
   bool synced() const { return commit_.reached() >= store_.ring.last_sequence(); }
-  // There is a new accounted sequence number.
+  // There is a new record, or a new accounted sequence number.
   void notice();
-  // Told of clients' requests. Where each write is followed by a flush, the next one's commit
-  // starts while its answer and the flush are still on the network.
-  void note_write();
-  void note_flush();
   // A writer is waiting for room.
   void hurry();
 
@@ -38,8 +34,6 @@ class Committer {
   GroupCommit commit_;
   std::atomic<bool> timer_running_ = false;
   std::atomic<bool> hurried_ = false;
-  std::atomic<uint64_t> writes_since_flush_ = 0;
-  std::atomic<uint64_t> lone_writes_in_a_row_ = 0;
   Instant due_ = kNever;  // the worker's own
   Worker worker_;
 };

@@ -17,13 +17,19 @@ void for_each_record(const Batch& batch, Visitor visit) {
   }
 }
 
-// The records that reach outside `sets`, and so must still be logged.
+// The same for the parts of records that lie outside `sets`, and so must still be logged. Their
+// checksums are still those of the whole records.
 template <class Visitor>
 void for_each_leftover(const Batch& run, const Ranges& sets, Visitor visit) {
   RangeSet placed;
   placed.add(sets);
   for_each_record(run, [&](const Record& record, Bytes payload) {
-    if (!placed.gaps(record.range()).empty()) visit(record, payload);
+    for (const Range gap : placed.gaps(record.range())) {
+      Record part = record;
+      part.address = gap.begin;
+      part.length = gap.size();
+      visit(part, payload.empty() ? payload : record.range().slice(payload, gap));
+    }
   });
 }
 
@@ -109,11 +115,13 @@ Result<uint64_t> Placer::place_after(uint64_t logged) {
 
   Batch frame;
   std::vector<std::byte> payloads;
-  for_each_leftover(run, sets, [&](const Record& record, Bytes payload) {
+  for_each_leftover(run, sets, [&](Record record, Bytes payload) {
+    record.payload_checksum =
+        Record::describe(record.kind, record.range(), payload).payload_checksum;
+    record.seal();
     frame.records.push_back(record);
     payloads.insert(payloads.end(), payload.begin(), payload.end());
   });
-  // Last, since they hold the newest contents of the whole run.
   const uint64_t last = run.records.back().sequence;
   for (const Placement& placement : placements)
     frame.records.push_back(placement.encode(last, payloads));

@@ -109,11 +109,17 @@ Result<bool> Store::commit_placements(const Batch& frame,
   // Recovery takes the map to know of every placement that was logged before its checkpoint.
   const IoGuard guard(checkpoint_lock_);
   TRY_ASSIGN(const bool logged, log.append_if_room(frame, changes.accounted_sequence()));
+  if (!logged) {
+    sets.give_up(placements);
+    return false;
+  }
   // Flushed first, because an adopted set may be written back at any moment.
-  if (logged) TRY(log.flush());
-  for (const Placement& placement : placements)
-    logged ? sets.adopt(placement) : sets.give_up(placement);
-  return logged;
+  TRY(log.flush());
+  for (const Placement& placement : placements) {
+    sets.adopt(placement);
+    log.forget(placement.set, UINT64_MAX);
+  }
+  return true;
 }
 
 Status Store::commit_disk(Volume& volume, uint64_t ticket) {

@@ -19,6 +19,15 @@ Status CacheDevice::write_many(std::span<const Write> writes) {
   return write_patiently([&] { return device_->write_many(writes); });
 }
 
+Result<bool> CacheDevice::write_if_space(std::span<const Write> writes) {
+  TRY(health());
+  const Status outcome = timed([&] { return device_->write_many(writes); });
+  if (outcome.is(Fault::no_space)) return false;
+  TRY(latch(outcome));
+  for (const Write& each : writes) bytes_written_ += each.data.size();
+  return true;
+}
+
 Status CacheDevice::write_sectors(uint64_t offset, Bytes data) {
   bytes_written_ += data.size();
   return write_patiently([&] { return device_->write(offset, data); });
@@ -39,9 +48,12 @@ Status CacheDevice::timed(const std::function<Status()>& request) {
 Status CacheDevice::write_patiently(const std::function<Status()>& request) {
   TRY(health());
   Status outcome = timed(request);
-  if (!outcome.is(Fault::no_space) || !waits_for_space_) return latch(outcome);
+  const auto waits = [&] {
+    return outcome.is(Fault::no_space) && runtime_.now() < patient_until_.load();
+  };
+  if (!waits()) return latch(outcome);
   if (++waiting_for_space_ == 1) runtime_.warn("writes wait for space: {}", outcome.message());
-  while (outcome.is(Fault::no_space) && waits_for_space_ && !failed_) {
+  while (waits() && !failed_) {
     runtime_.sleep(kSpaceRetryDelay);
     outcome = timed(request);
   }

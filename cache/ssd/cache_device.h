@@ -13,15 +13,25 @@ namespace dormouse {
 // on a thin volume, is tried again until there is some. Thread-safe.
 class CacheDevice final : public Device {
  public:
+  // Long enough to log what is in the ring, if only the sets lack space.
+  static constexpr Duration kStopGrace = 3s;
+
   CacheDevice(Runtime& runtime, std::unique_ptr<Device> device)
       : Device(device->info()), runtime_(runtime), device_(std::move(device)) {}
 
   Status flush() override;
   Status write_many(std::span<const Write> writes) override;
 
-  // Off at first, so that a start or a stop fails rather than waits.
-  void wait_for_space(bool wait) { waits_for_space_ = wait; }
-  bool waits_for_space() const { return waits_for_space_; }
+  // For data that nothing depends on yet: without space it is false, and no harm is done.
+  Result<bool> write_if_space(std::span<const Write> writes);
+
+  // Until the first is called, and after the second's grace, a lack of space is a failure. So a
+  // start or a stop does not wait for ever.
+  void wait_for_space() { patient_until_ = kNever; }
+  void stop_waiting(Duration grace) {
+    patient_until_ = std::min(patient_until_.load(), runtime_.now() + grace);
+  }
+  bool stopping() const { return patient_until_.load() != kNever; }
   // A failure, which is final.
   Status health() const { return failed_ ? failure_.get() : Status(); }
   // Fails while the device is full or hangs, which may pass.
@@ -42,7 +52,7 @@ class CacheDevice final : public Device {
   IoLock flush_lock_{runtime_};
   std::atomic<bool> failed_ = false;
   Shared<Status> failure_;
-  std::atomic<bool> waits_for_space_ = false;
+  std::atomic<Instant> patient_until_ = Instant::min();
   std::atomic<int> waiting_for_space_ = 0;
   std::atomic<uint64_t> bytes_written_ = 0;
   mutable Mutex mutex_;

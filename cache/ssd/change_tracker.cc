@@ -16,7 +16,7 @@ void ChangeTracker::add_bounded(Range range) {
 
 void ChangeTracker::note(const std::vector<Record>& records) {
   const Lock lock(mutex_);
-  const uint64_t known = noted_;  // the placements in a frame share one number
+  const uint64_t known = noted_;  // records in a frame with placements may share a number
   for (const Record& record : records) {
     if (record.sequence <= known) continue;
     noted_ = std::max(noted_, record.sequence);

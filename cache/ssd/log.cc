@@ -13,7 +13,13 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
       at_{marks.tail, marks.tail, marks.tail_sequence, 0, true},
       durable_(marks.tail) {
   const Lock lock(mutex_);
-  for (const FrameLabel& frame : recovered) admit(frame.header, frame.records);
+  for (const FrameLabel& frame : recovered) {
+    admit(frame.header, frame.records);
+    for (const Record& record : frame.records) {
+      if (record.kind == RecordKind::placed)
+        index_.erase_if(record.range(), [](const LogEntry&) { return true; });
+    }
+  }
   session_start_ = at_.head;
   at_.vouched_for = true;  // by the root that opening writes
 }
@@ -39,9 +45,7 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records) {
   uint64_t payload = header.payload_position();
   for (const Record& record : records) {
     const uint64_t position = record.kind == RecordKind::data ? payload : header.position;
-    if (record.kind == RecordKind::placed) {
-      index_.erase_if(record.range(), [](const LogEntry&) { return true; });
-    } else {
+    if (record.kind != RecordKind::placed) {
       index_.assign(record.range(), {record.range(), position, record.payload_checksum, record.kind,
                                      record.sequence == 0});
     }

@@ -39,7 +39,7 @@ class Log {
   // Appends the ring's next records, which must fit one frame. An empty batch leaves word that
   // what came before was flushed. Not durable until flush().
   Status append(const Batch& batch, uint64_t accounted_sequence);
-  // The same, but false rather than wait.
+  // The same, but false rather than wait. What a placement covers is left for forget().
   Result<bool> append_if_room(const Batch& batch, uint64_t accounted_sequence);
   // Appends those parts of `batch` for which the log has nothing at or after position `before`.
   // Fault::no_space rather than wait.

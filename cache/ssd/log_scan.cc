@@ -22,7 +22,7 @@ class Scanner {
       std::optional<FrameLabel> label = find_label(position, bytes);
       if (!label) break;
       if (!whole(*label, bytes)) damaged.push_back(frames.size());
-      if (position >= marks_.durable) read_placements(*label, bytes);
+      read_placements(*label, bytes);
       proven_ = std::max(proven_, label->header.durable);
       position = label->header.end();
       frames.push_back(std::move(*label));
@@ -88,17 +88,19 @@ class Scanner {
     return true;
   }
 
-  // A set whose placement cannot be read is somewhere unknown, and so lost.
-  static void read_placements(FrameLabel& label, Bytes frame) {
+  // A set whose placement cannot be read is lost. That holds behind the last checkpoint too, which
+  // may be the one that an earlier recovery wrote without it.
+  void read_placements(FrameLabel& label, Bytes frame) const {
     Bytes payloads = frame.subspan(label.header.label_bytes());
     for (Record& record : label.records) {
       const Bytes payload = payloads.first(record.payload_bytes());
       payloads = payloads.subspan(payload.size());
       if (record.kind != RecordKind::placed) continue;
-      if (std::optional<Placement> placement = Placement::decode(record, payload)) {
-        label.placements.push_back(std::move(*placement));
-      } else {
+      std::optional<Placement> placement = Placement::decode(record, payload);
+      if (!placement) {
         record.kind = RecordKind::lost;
+      } else if (label.header.position >= marks_.durable) {
+        label.placements.push_back(std::move(*placement));
       }
     }
   }

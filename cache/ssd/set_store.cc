@@ -4,7 +4,8 @@
 
 namespace dormouse {
 
-SetStore::SetStore(Runtime& runtime, Device& device, const Geometry& geometry, uint64_t cache_id)
+SetStore::SetStore(Runtime& runtime, CacheDevice& device, const Geometry& geometry,
+                   uint64_t cache_id)
     : device_(device),
       geometry_(geometry),
       cache_id_(cache_id),
@@ -158,7 +159,12 @@ Status SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges&
       sums.emplace_back(index_of(block.begin), block_checksum(block, source.slice(data, block)));
     }
   }
-  TRY(device_.write_many(writes));
+  if (dirty) {
+    TRY(device_.write_many(writes));
+  } else {
+    TRY_ASSIGN(const bool written, device_.write_if_space(writes));
+    if (!written) return {};
+  }
   const Lock lock(mutex_);
   for (const auto& [index, sum] : sums) table_.checksums(slot)[index] = sum;
   for (const Range run : runs) mark(slot, run, true, dirty);
@@ -191,8 +197,12 @@ Result<std::vector<Placement>> SetStore::write_aside(const Ranges& sets, Bytes i
     for (const Range block : Pieces(placement.set, geometry_.block_bytes))
       placement.checksums.push_back(block_checksum(block, placement.set.slice(image, block)));
   }
-  // A failure is final, so the slots need not go back.
-  TRY(device_.write_many(writes));
+  // Any other failure is final, so the slots need not go back.
+  TRY_ASSIGN(const bool written, device_.write_if_space(writes));
+  if (!written) {
+    give_up(placements);
+    return std::vector<Placement>();
+  }
   TRY(device_.flush());
   return placements;
 }
@@ -203,9 +213,9 @@ void SetStore::adopt(const Placement& placement) {
   put(placement);
 }
 
-void SetStore::give_up(const Placement& placement) {
+void SetStore::give_up(const std::vector<Placement>& placements) {
   const Lock lock(mutex_);
-  table_.add_free(placement.slot);
+  for (const Placement& placement : placements) table_.add_free(placement.slot);
 }
 
 std::vector<Address> SetStore::mapped_sets(Range range) {

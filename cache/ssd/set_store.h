@@ -5,6 +5,7 @@
 
 #include "cache/base/range_lock.h"
 #include "cache/base/range_set.h"
+#include "cache/ssd/cache_device.h"
 #include "cache/ssd/placement.h"
 #include "cache/ssd/set_map.h"
 
@@ -19,7 +20,7 @@ namespace dormouse {
 //  - an evicted slot is reused only once a checkpoint has recorded the eviction.
 class SetStore {
  public:
-  SetStore(Runtime& runtime, Device& device, const Geometry& geometry, uint64_t cache_id);
+  SetStore(Runtime& runtime, CacheDevice& device, const Geometry& geometry, uint64_t cache_id);
   // `stored` is false for a map that has never been written. `placements` are those logged since.
   Status load(bool stored, const std::vector<Placement>& placements, std::vector<Repair>& repairs);
 
@@ -40,10 +41,11 @@ class SetStore {
   // Stores runs of dirty blocks from `image`, which holds `set`. False if the set has no slot.
   Result<bool> store(Range set, Bytes image, const Ranges& runs);
   // Writes whole sets, back to back in `images`, into free slots, durably. Nobody sees them until
-  // adopt(); give_up() frees the slots instead. Empty if too few are free.
+  // adopt(); give_up() frees the slots instead. Empty if too few are free, or the device lacks
+  // space.
   Result<std::vector<Placement>> write_aside(const Ranges& sets, Bytes images);
   void adopt(const Placement& placement);
-  void give_up(const Placement& placement);
+  void give_up(const std::vector<Placement>& placements);
   // Forgets every block that `range`, of any size, touches. The HDD must hold them durably.
   void invalidate(Range range);
 
@@ -113,7 +115,7 @@ class SetStore {
   void mark(Slot slot, Range blocks, bool valid, bool dirty) REQUIRES(mutex_);
   std::vector<Address> mapped_sets(Range range) REQUIRES(mutex_);
 
-  Device& device_;
+  CacheDevice& device_;
   const Geometry geometry_;
   const uint64_t cache_id_;
   const SetMap map_;

@@ -181,7 +181,7 @@ Status Pair::sign_out() {
 }
 
 void Pair::leave() {
-  context_.engine.store().device->wait_for_space(false);
+  context_.engine.store().device->stop_waiting(CacheDevice::kStopGrace);
   closer_.close(stopped());
   const IoGuard guard(decisions_);
   leaving_ = true;

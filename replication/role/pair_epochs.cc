@@ -96,6 +96,11 @@ Status Pair::yield_to(const peer::Report& other) {
 Status Pair::hand_over() {
   const std::shared_ptr<Replica> replica = in_sync_replica();
   if (!replica) return fail(Fault::refused, "the standby is not in sync; see `dormouse status`");
+  if (const Status stall = context_.engine.store().device->progress(); !stall.ok()) {
+    return fail(Fault::refused,
+                "{}; mend that, or stop this node and run `dormouse promote --force` on its peer",
+                stall.message());
+  }
   const peer::Report standby = lead_.get()->view().peer.value();
   gate_.close(true);
   // Leaves nothing to resync, and proves that the standby is there to take over.

@@ -47,12 +47,11 @@ Status Gate::await_lease(Term term) {
   return term_ == term ? Status() : not_serving();
 }
 
-// A node whose cache has failed is about to hand over, if it has a peer to hand over to. One that
-// no longer waits for space is stopping.
+// A node whose cache has failed is about to hand over, if it has a peer to hand over to.
 Status Gate::translate(const Status& outcome) const {
   const CacheDevice& device = *engine_.store().device;
   if (outcome.ok() || device.health().ok()) return outcome;
-  return view().peer_required || !device.waits_for_space() ? not_serving() : outcome;
+  return view().peer_required || device.stopping() ? not_serving() : outcome;
 }
 
 Status Gate::read(Term term, Range range, MutableBytes out) {

@@ -10,7 +10,7 @@ import urllib.request
 import nbd
 import pytest
 from rig.load import connect
-from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, form_pair, run
+from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, form_pair, build_package, run
 
 HOSTILE = 'a"b\\<img src=x onerror=document.write(1)>$(true)'
 
@@ -186,8 +186,7 @@ def test_check_says_how_to_mend_each_problem(rig, etcd):
 
 
 def test_the_package_serves_from_outside_the_checkout(rig):
-    run("cpack", "--config", ROOT / "build/CPackConfig.cmake", "-B", rig.directory)
-    (package,) = rig.directory.glob("*.deb")
+    package = build_package(rig.directory)
     assert {"nbdkit", "libibverbs1", "libnbd0"} <= set(
         run("dpkg-deb", "-f", package, "Depends").split()
     )

@@ -22,6 +22,8 @@ for state in ("clean", "dirty"):
         handle.zero(200 * KiB, 70 * KiB)
         handle.pwrite(b"part of a block", 1900 * KiB + 7)
         handle.flush()
+        handle.pwrite(b"a set that skips the log, whole\n" * 4096, 1600 * KiB)
+        handle.flush()
         volume = read_all(node.uri(), 2 * MiB)
         if state == "clean":
             node.do("drain")

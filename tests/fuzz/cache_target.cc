@@ -36,6 +36,15 @@ void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Root& root, uint6
   Batch batch;
   for (int count = input.ConsumeIntegralInRange(0, 4); count > 0; --count)
     batch.records.push_back(fuzzed_record(input, payloads));
+  if (input.ConsumeBool()) {
+    const uint64_t unit = root.geometry.set_bytes >> input.ConsumeIntegralInRange(0, 1);
+    const Placement placement{Range::sized(input.ConsumeIntegral<uint8_t>() * unit, unit),
+                              input.ConsumeIntegral<uint8_t>(),
+                              std::vector<uint32_t>(input.ConsumeIntegralInRange<size_t>(3, 5))};
+    std::vector<std::byte> payload;
+    batch.records.push_back(placement.encode(input.ConsumeIntegral<uint8_t>(), payload));
+    payloads.append(reinterpret_cast<const char*>(payload.data()), payload.size());
+  }
   batch.payload = text_bytes(payloads);
   FrameHeader header{.position = position,
                      .session = root.log.session,
@@ -48,28 +57,53 @@ void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Root& root, uint6
   ssd.poke(root.geometry.log_offset() + position, frame.span());
 }
 
+const Cluster::Options kOptions{.volume_bytes = {64 * KiB, 5120}};
+const std::string kData(20 * KiB, 'd');
+
+// A killed node with something in its map, its log and its ring. Made once.
+struct Remains {
+  Remains() {
+    Scheduler scheduler(1);
+    scheduler.run(1h, [&](Runtime& runtime) {
+      Cluster cluster(scheduler, runtime, kOptions);
+      cluster.set_up();
+      const Bytes data = text_bytes(kData);
+      CHECK(cluster.write(0, {0, data.size()}, data).ok() && cluster.engine().drain().ok());
+      CHECK(cluster.write(0, Range::sized(32 * KiB, data.size()), data, true).ok());
+      CHECK(cluster.write(0, {100, 200}, data.first(100), true).ok());
+      CHECK(cluster.write(0, {300, 400}, data.first(100)).ok());
+      root = cluster.engine().store().root();
+      head = cluster.engine().store().log.position().head;
+      cluster.kill(0);
+      machine = std::move(cluster.machine(0));
+    });
+  }
+
+  Cluster::Machine machine;
+  Root root;
+  uint64_t head = 0;
+};
+
 }  // namespace
 
 void fuzz_cache(FuzzedDataProvider& input) {
+  static const Remains kRemains;
   Scheduler scheduler(1);
   scheduler.run(1h, [&](Runtime& runtime) {
-    Cluster cluster(scheduler, runtime, {.volume_bytes = {64 * KiB, 5120}});
-    cluster.set_up();
-    const std::string data(20 * KiB, 'd');
-    CHECK(cluster.write(0, {0, data.size()}, text_bytes(data)).ok() &&
-          cluster.engine().drain().ok());
-    CHECK(cluster.write(0, {100, 200}, text_bytes(data).first(100), true).ok());
-    const Root root = cluster.engine().store().root();
-    const uint64_t head = cluster.engine().store().log.position().head;
-    cluster.kill(0);
+    Cluster cluster(scheduler, runtime, kOptions);
+    Cluster::Machine& machine = cluster.machine(0);
+    machine.ssd = kRemains.machine.ssd->clone();
+    machine.disks[0] = kRemains.machine.disks[0]->clone();
+    machine.ring = kRemains.machine.ring;
 
-    Medium& ssd = *cluster.machine(0).ssd;
-    if (input.ConsumeBool()) damage_root(input, ssd);
-    if (input.ConsumeBool()) damage_map(input, ssd, root);
-    if (input.ConsumeBool()) forge_frame(input, ssd, root, head);
+    if (input.ConsumeBool()) damage_root(input, *machine.ssd);
+    if (input.ConsumeBool()) damage_map(input, *machine.ssd, kRemains.root);
+    if (input.ConsumeBool()) forge_frame(input, *machine.ssd, kRemains.root, kRemains.head);
+    if (input.ConsumeBool())
+      scribble(input, writable_bytes(machine.ring).first(kPageBytes + 8 * sizeof(Record)));
     if (!cluster.start(0).ok()) return;
     std::ignore = cluster.read(0, cluster.volume(0));
-    std::ignore = cluster.write(0, {0, data.size()}, text_bytes(data), true);
+    std::ignore = cluster.write(0, {0, kData.size()}, text_bytes(kData), true);
     std::ignore = cluster.engine().drain();
   });
 }

@@ -5,6 +5,7 @@ import mmap
 import os
 from pathlib import Path
 
+from rig.guests import SHARE
 from rig.load import connect
 from rig.nodes import MiB, Rig, run, wait_for
 
@@ -61,6 +62,6 @@ def scsi(rig):
     assert connect(node.start().uri()).pread(15, 5 * MiB) == b"while it sleeps"
 
 
-with Rig("/run", logs_in=Path("/run/share")) as guest_rig:
+with Rig("/run", logs_in=SHARE) as guest_rig:
     ata(guest_rig)
     scsi(guest_rig)

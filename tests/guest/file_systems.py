@@ -6,6 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
+from rig.guests import SHARE
 from rig.nodes import DORMOUSE, Etcd, MiB, Rig, await_in_sync, run, wait_for
 
 DEVICE, MOUNT = "/dev/nbd0", Path("/run/volume")
@@ -51,7 +52,7 @@ def use_file_system(kind, disturb):
 def main(kinds):
     run("modprobe", "-a", "nbd", "crc32c_generic", "crc32_generic", *kinds)
     MOUNT.mkdir()
-    with Rig("/dev/shm", logs_in=Path("/run/share")) as rig:
+    with Rig("/dev/shm", logs_in=SHARE) as rig:
         nodes = rig.pair(Etcd(rig), size=320 * MiB, pair={"timeout": "5s"})
 
         host, port = nodes[0].node["listen"].split(":")

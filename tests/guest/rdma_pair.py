@@ -2,25 +2,13 @@
 
 import json
 import sys
-from pathlib import Path
 
+from rig.guests import SHARE
 from rig.load import Journal, exercise, read_all
-from rig.nodes import Etcd, MiB, Node, Rig, run, wait_for
+from rig.nodes import Etcd, MiB, Rig, run
+from rig.soft_roce import ADDRESS, SIZE, bring_up, hear, start_half, tell
 
-SHARE = Path("/run/share")
-ADDRESS = {"a": "192.0.2.1", "b": "192.0.2.2"}
-SIZE = 64 * MiB
 PORTS = {"fallback": 1, "manual": 2, "automatic": 3}
-
-
-def tell(name, text=""):
-    (SHARE / "draft").with_suffix("." + name).write_text(text)
-    (SHARE / "draft").with_suffix("." + name).rename(SHARE / name)
-
-
-def hear(name):
-    wait_for((SHARE / name).exists, 800)
-    return (SHARE / name).read_text()
 
 
 def uri(pair):
@@ -28,34 +16,8 @@ def uri(pair):
 
 
 def start(rig, guest, pair, etcd_url):
-    other = "b" if guest == "a" else "a"
-    port = 10900 + PORTS[pair]
-    # Emulation is slow, so silence means less.
-    link = {
-        "listen": f"{ADDRESS[guest]}:{port}",
-        "peer": f"{ADDRESS[other]}:{port}",
-        "timeout": "8s",
-    }
-    link.update({"transport": "rdma"} if pair == "manual" else {"etcd": [etcd_url]})
-    node = Node(
-        rig,
-        f"{pair}-{guest}",
-        size=SIZE,
-        node={"listen": f"{ADDRESS[guest]}:{10800 + PORTS[pair]}"},
-        pair=link,
-    )
-    node.do("format")
-    node.start()
-    if guest == "a":
-        hear(f"{pair}-started")
-        node.do("promote", "--initial")
-    else:
-        tell(f"{pair}-started")
-    assert (
-        node.await_status(lambda status: status["peer"]["state"] == "in-sync")["peer"]["transport"]
-        == "rdma"
-    )
-    return node
+    settings = {"transport": "rdma"} if pair == "manual" else {"etcd": [etcd_url]}
+    return start_half(rig, guest, pair, PORTS[pair], **settings)
 
 
 def guest_a(rig):
@@ -101,10 +63,6 @@ def guest_b(rig):
 
     manual = start(rig, "b", "manual", etcd.url)
     counters = json.loads(hear("counters"))
-    print(
-        f"at depth 32: {counters['rdma_work_requests'] / counters['records']:.3f} work requests a write",
-        counters,
-    )
     # How many writes share a batch depends on timing: the benchmarks measure it.
     assert counters["records"] == 4096
     assert counters["rdma_work_requests"] == 2 * counters["batches"] > 0
@@ -136,10 +94,7 @@ def guest_b(rig):
 
 
 def main(guest):
-    run("modprobe", "-a", "virtio_net", "rdma_rxe", "ib_uverbs", "rdma_ucm", "crc32_generic")
-    run("ip", "address", "add", f"{ADDRESS[guest]}/24", "dev", "eth0")
-    run("ip", "link", "set", "eth0", "up")
-    run("rdma", "link", "add", "rxe0", "type", "rxe", "netdev", "eth0")
+    bring_up(guest)
     with Rig("/run", logs_in=SHARE) as rig:
         (guest_a if guest == "a" else guest_b)(rig)
 

@@ -34,6 +34,25 @@ def run(*command, fails=False, limit=600, **options):
     return done.stderr if fails else done.stdout
 
 
+def process_figures(process):
+    status = dict(
+        line.split(":", 1) for line in Path(f"/proc/{process.pid}/status").read_text().splitlines()
+    )
+    fields = Path(f"/proc/{process.pid}/stat").read_text().split()
+    return {
+        "own_bytes": sum(int(status[key].split()[0]) * 1024 for key in ("RssAnon", "RssShmem")),
+        "peak_bytes": int(status["VmHWM"].split()[0]) * 1024,
+        "cpu_seconds": (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK"),
+        "descriptors": len(os.listdir(f"/proc/{process.pid}/fd")),
+    }
+
+
+def build_package(directory):
+    run("cpack", "--config", ROOT / "build/CPackConfig.cmake", "-B", directory)
+    (package,) = directory.glob("*.deb")
+    return package
+
+
 def toml_table(header, values):
     lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
     return "\n".join([header, *lines, ""])

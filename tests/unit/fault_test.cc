@@ -262,6 +262,25 @@ TEST(SsdErrors, WithoutSpaceAFlushWaitsAndReadsGoOnUntilThereIsSome) {
   });
 }
 
+TEST(SsdErrors, AStopKeepsEveryWriteWhenOnlyTheSetsLackSpace) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    const Store& store = cluster.engine().store();
+    cluster.machine(0).ssd->faults.set(
+        failing(Access::write, {store.geometry.set_offset(0), UINT64_MAX}, Fault::no_space));
+    ASSERT_OK(cluster.read(0, {8 * MiB, 9 * MiB}));
+    ASSERT_OK(write_random(cluster, {0, 1200 * KiB}));
+    cluster.runtime.sleep(1s);
+    ASSERT_FALSE(store.device->progress().ok());
+    ASSERT_OK(write_random(cluster, {2 * MiB, 2 * MiB + 64 * KiB}));
+    std::ignore = cluster.stop(0);
+    cluster.machine(0).ring.clear();
+    cluster.machine(0).ssd->cut_power(cluster.random(), true);
+    cluster.machine(0).ssd->faults.set({});
+    ASSERT_OK(cluster.start(0));
+    EXPECT_OK(cluster.read(0, {0, 3 * MiB}));
+  });
+}
+
 TEST(SsdErrors, AnActiveWhoseSsdHangsHandsOverAndRejoinsWhenItAnswers) {
   with_cluster({.paired = true}, [](Cluster& cluster) {
     Workload workload(cluster, 3, 10ms);

@@ -38,16 +38,19 @@ TEST(Stream, ADamagedPlacementIsAnErrorAndNeverTheOlderData) {
     cluster.runtime.sleep(300ms);  // for the frame that proves the flush
     cluster.cut_power(0);
     cluster.machine(0).ssd->flip_bit(frame + sizeof(FrameHeader) + sizeof(Record));
-    ASSERT_OK(cluster.start(0));
-    EXPECT_TRUE(cluster.read(0, kSet).is(Fault::corrupt));
-    EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kSet});
+    for (int restart = 0; restart < 2; ++restart) {
+      ASSERT_OK(cluster.start(0));
+      EXPECT_TRUE(cluster.read(0, kSet).is(Fault::corrupt));
+      EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kSet});
+      cluster.kill(0);
+    }
   });
 }
 
 TEST(Stream, ALongOneIsSharedWithADiskThatIsUpAndWakesNone) {
   bool stopped = false;
   Cluster::Options options = roomy();
-  options.memory_bytes = 16 * MiB;
+  options.memory_bytes = 96 * MiB;
   options.make_spindle = [&](Runtime& runtime) {
     return std::make_shared<Spindle>(runtime, std::make_unique<FakeDriver>(stopped),
                                      SleepSettings());

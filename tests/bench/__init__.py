@@ -1,0 +1,1 @@
+"""The benchmarks that need real processes; see tests/bench/run."""

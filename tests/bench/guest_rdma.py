@@ -1,0 +1,21 @@
+"""Runs in two guests, and counts the work requests of writes at depth 32."""
+
+import json
+import sys
+
+from bench.fio import iops
+from rig.guests import SHARE
+from rig.nodes import Rig
+from rig.soft_roce import SIZE, bring_up, hear, start_half, tell
+
+guest, rounds = sys.argv[1], int(sys.argv[2])
+bring_up(guest)
+with Rig("/run", logs_in=SHARE) as rig:
+    node = start_half(rig, guest, "pair", 1, transport="rdma")
+    if guest == "a":
+        counters = [node.status()["peer"]["mirror"]]
+        for _ in range(rounds):
+            iops(node.uri(), ["--rw=randwrite", "--iodepth=32", f"--size={SIZE}"], 3)
+            counters.append(node.status()["peer"]["mirror"])
+        tell("counters", json.dumps(counters))
+    hear("counters")

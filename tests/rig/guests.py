@@ -1,0 +1,34 @@
+"""QEMU guests that run a script of ours, and share the rig's directory as /run/share."""
+
+from pathlib import Path
+
+from rig.nodes import ROOT, run, wait_for
+
+BOOT = ROOT / "tests/guest/boot"
+SHARE = Path("/run/share")  # as a guest sees it
+LIMIT = 900
+
+
+def prepare():
+    run(BOOT, "--prepare")
+
+
+def boot(rig, name, script, *arguments, options=()):
+    """`script` is a path under tests/."""
+    python = ["env", f"PYTHONPATH={ROOT}/tests", "/usr/bin/python3", "-u"]
+    command = [*python, ROOT / "tests" / script, *arguments]
+    return rig.spawn(name, BOOT, "--share", rig.directory, "--name", name, *options, "--", *command)
+
+
+def boot_two(rig, script, *arguments):
+    """Guests a and b, joined by a cable. Each gets its name as the first argument."""
+    cable = rig.memory / "cable"
+    first = boot(rig, "a", script, "a", *arguments, options=["--link", f"listen:{cable}"])
+    wait_for(cable.exists)
+    return first, boot(rig, "b", script, "b", *arguments, options=["--link", f"connect:{cable}"])
+
+
+def assert_passes(rig, name, guest):
+    guest.wait(LIMIT)
+    status = rig.directory / f"{name}.status"
+    assert status.exists() and status.read_text().strip() == "0", rig.logs()[f"{name}.log"]
