@@ -21,6 +21,11 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} has no peer in sync" }
+      - alert: DormouseAtRisk
+        expr: dormouse_health{health="at-risk"} == 1 unless on (instance) dormouse_peer_state{state="syncing"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has a full, hung or failing device, or no peer" }
       - alert: DormouseEtcdUnreachable
         expr: dormouse_etcd_reachable == 0
         for: 5m

@@ -15,7 +15,7 @@ for state in ("clean", "dirty"):
     fixture = Path(__file__).parent / f"{sys.argv[1]}-{state}"
     fixture.mkdir()
     with tempfile.TemporaryDirectory() as directory, Rig(directory) as rig:
-        node, peer = rig.pair(size=2 * MiB, cache={"size": "6MiB", "set_size": "64KiB"})
+        node, peer = rig.pair(size=2 * MiB, cache={"size": "8MiB", "set_size": "64KiB"})
         handle = connect(node.uri())
         for block in range(384):
             handle.pwrite(b"block %09d\n" % block * 256, block * 4 * KiB)

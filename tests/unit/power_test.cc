@@ -131,6 +131,39 @@ TEST(Power, TheBudgetHoldsInAnyDayYetEveryMissIsServed) {
                       });
 }
 
+TEST(Power, ADriveThatHangsOnStandbyHoldsUpNoHitOrWriteAndIsReported) {
+  struct Hanging final : PowerDriver {
+    explicit Hanging(Runtime& host) : runtime(host) {}
+    std::string name() const override { return "test"; }
+    Status standby() override {
+      runtime.sleep(1min);
+      return fail(Fault::timeout, "no answer");
+    }
+    Status wake() override { return {}; }
+    Result<PowerState> state() override { return PowerState::unknown; }
+    Runtime& runtime;
+  };
+  Cluster::Options options = roomy();
+  options.make_spindle = [](Runtime& runtime) {
+    const SleepSettings settings{.kind = SleepSettings::Kind::fixed, .read_ahead = false};
+    return std::make_shared<Spindle>(runtime, std::make_unique<Hanging>(runtime), settings);
+  };
+  with_cluster(options, [](Cluster& cluster) {
+    const Spindle& spindle = cluster.engine().volumes().find(0)->disk.spindle();
+    ASSERT_OK(cluster.read(0, {0, 8 * KiB}));
+    cluster.runtime.sleep(30s);
+    const Instant hung_since = cluster.runtime.now();
+    EXPECT_OK(cluster.read(0, {0, 8 * KiB}));
+    EXPECT_OK(write_random(cluster, {0, 100}));
+    EXPECT_OK(cluster.flush(0));
+    EXPECT_LT(cluster.runtime.now() - hung_since, 1s);
+
+    EXPECT_OK(cluster.read(0, {MiB, 2 * MiB}));
+    EXPECT_EQ(spindle.report().problem, "standby failed: no answer");
+    EXPECT_EQ(spindle.report().asleep_total, 0s);
+  });
+}
+
 TEST(Power, ADiskStoppedFromOutsideIsStartedForARead) {
   with_sleeping_disks(roomy(), {.read_ahead = false}, [](Cluster& cluster, Drive& drive) {
     ASSERT_OK(cluster.read(0, {0, 512}));
