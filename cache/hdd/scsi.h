@@ -25,7 +25,6 @@ struct Sense {
   uint8_t code = 0;
   uint8_t qualifier = 0;
   struct AtaRegisters {
-    uint8_t error;
     uint8_t count;
     uint8_t status;
   };

@@ -114,15 +114,14 @@ std::optional<Sense> parse_sense(std::span<const uint8_t> bytes) {
     Sense sense{key(bytes[2]), bytes[12], bytes[13]};
     // "ATA pass-through information available"
     if (sense.code == 0x00 && sense.qualifier == 0x1D)
-      sense.ata = {.error = bytes[3], .count = bytes[6], .status = bytes[4]};
+      sense.ata = {.count = bytes[6], .status = bytes[4]};
     return sense;
   }
   if (format != 0x72 || bytes.size() < 8) return std::nullopt;
   Sense sense{key(bytes[1]), bytes[2], bytes[3]};
   const size_t end = std::min<size_t>(bytes.size(), 8U + bytes[7]);
   for (size_t at = 8; at + 14 <= end; at += 2U + bytes[at + 1]) {
-    if (bytes[at] == 0x09)
-      sense.ata = {.error = bytes[at + 3], .count = bytes[at + 5], .status = bytes[at + 13]};
+    if (bytes[at] == 0x09) sense.ata = {.count = bytes[at + 5], .status = bytes[at + 13]};
   }
   return sense;
 }

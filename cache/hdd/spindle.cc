@@ -74,7 +74,9 @@ void Spindle::wake(Need need) {
   // The request goes ahead either way: most disks start by themselves, and the others fail it.
   const Lock lock(mutex_);
   state_ = woken.ok() ? PowerState::awake : PowerState::unknown;
-  if (!woken.ok()) problem_ = "wake failed: " + woken.message();
+  constexpr const char* kWakeFailed = "wake failed: ";
+  if (problem_.starts_with(kWakeFailed)) problem_.clear();
+  if (!woken.ok()) problem_ = kWakeFailed + woken.message();
 }
 
 Status Spindle::confirm(const Status& command, PowerState expected) {

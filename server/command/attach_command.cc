@@ -1,5 +1,6 @@
 // A gateway in the background, with the stock nbd-client in front of it.
 #include <fcntl.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -33,6 +34,8 @@ Status check_device(const std::string& device) {
 
 // Speaks to the terminal until its socket is up, and to the system log afterwards.
 [[noreturn]] void run_in_background(const GatewayOptions& options) {
+  // Until it listens, it is of no use without the command that waits for it.
+  prctl(PR_SET_PDEATHSIG, SIGTERM);
   setsid();
   const LogSink terminal = make_log_sink("gateway", false);
   const LogSink system_log = make_log_sink("gateway", true);
@@ -44,7 +47,11 @@ Status check_device(const std::string& device) {
   own.on_listening = [&] {
     const Descriptor null(open("/dev/null", O_RDWR));
     for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) dup2(null.get(), stream);
-    std::ignore = chdir("/");
+    prctl(PR_SET_PDEATHSIG, 0);
+    const auto has_relative_path = [](const std::string& uri) {
+      return uri.find("socket=") != uri.find("socket=/");
+    };
+    if (std::ranges::none_of(options.relay.uris, has_relative_path)) std::ignore = chdir("/");
     detached = true;
   };
   const Status outcome = run_gateway(*runtime, own);

@@ -21,15 +21,15 @@ class Checker {
     if (auto status = ask_status(runtime_, config_); status.ok()) {
       check_running(*status);
     } else {
+      const Status access = check_access(config_);
+      report("listen", access.ok() ? Result<std::string>(config_.listen.text()) : access);
       report("cache", check_cache());
       DiskOpener disks(runtime_);
       for (const VolumeConfig& volume : config_.volumes)
         report("volume", check_volume(disks, volume));
     }
-    if (config_.open_to_all())
-      say("warning", "access",
-          "anyone who can reach node.listen can use every volume; set node.allow, node.tls_psk or "
-          "node.tls_certificates");
+    if (const std::string warning = config_.access_warning(); !warning.empty())
+      say("warning", "access", warning);
     if (config_.pair.paired) {
       report("peer", check_peer());
       check_etcd();
@@ -69,6 +69,7 @@ class Checker {
 
   Result<std::string> check_cache() const {
     auto device = open_cache_device(config_);
+    if (!device.ok() && !may_be_created(config_.cache_device)) return device.status();
     std::vector<Repair> unused;
     Result<Root> root = device.ok() ? read_root(**device, unused) : device.status();
     if (!root.ok() && !root.status().is(Fault::invalid)) return root.status();
@@ -88,9 +89,7 @@ class Checker {
   }
 
   Result<std::string> check_volume(DiskOpener& disks, const VolumeConfig& volume) const {
-    TRY_ASSIGN(
-        const VolumeSetup setup,
-        disks.open(volume, config_.pair.shared_disks ? Locking::shared : Locking::exclusive));
+    TRY_ASSIGN(const VolumeSetup setup, disks.open(volume, config_.disk_locking()));
     TRY(check_volume_limits(volume.name, setup.device->info()));
     const Status power = setup.spindle->test_driver();
     if (!power.ok() && setup.spindle->controlled())

@@ -10,6 +10,8 @@ namespace dormouse {
 Status format_command(Runtime& runtime, const Config& config);
 // Becomes nbdkit, so it returns only on failure.
 Status serve_command(const Config& config);
+// That the TLS files can be read and the addresses listened on.
+Status check_access(const Config& config);
 Status status_command(Runtime& runtime, const Config& config, bool as_json);
 // On the running node if there is one, and otherwise on its cache.
 Status drain_command(Runtime& runtime, const Config& config);

@@ -1,4 +1,4 @@
-// The command line. Each subcommand's work is in a file of its own.
+// The command line.
 #include <CLI/CLI.hpp>
 #include <csignal>
 
@@ -121,7 +121,7 @@ class CommandLine {
                                       [](admin::Request& request) { request.mutable_promote(); });
     const auto promote_flag = [&](const char* name, void (admin::Promote::*set)(bool),
                                   const char* description) {
-      promote->add_flag_callback(
+      return promote->add_flag_callback(
           name, [this, set] { (request_.mutable_promote()->*set)(true); }, description);
     };
     promote_flag("--initial", &admin::Promote::set_initial,
@@ -130,9 +130,10 @@ class CommandLine {
     promote_flag("--overwrite-peer", &admin::Promote::set_overwrite_peer,
                  "Destroy whatever other data the peer's disks hold");
     promote_flag("--accept-data-loss", &admin::Promote::set_accept_data_loss,
-                 "With --force: lose the writes that the peer took without this node");
+                 "With --force: lose the writes that the peer took without this node")
+        ->needs("--force");
     promote_flag("--skip-fence", &admin::Promote::set_skip_fence,
-                 "With --force: your word that the peer cannot write the shared disk");
+                 "With --force or --initial: your word that the peer cannot write the shared disk");
     promote_flag("--no-wait", &admin::Promote::set_no_wait,
                  "Return without waiting for the copy to the peer");
 
@@ -150,9 +151,11 @@ class CommandLine {
     verify->add_flag_callback(
         "--repair", [this] { request_.mutable_verify()->set_repair(true); },
         "Mend what differs, from this node's copy if it is readable");
-    verify->add_flag_callback(
-        "--prefer-peer", [this] { request_.mutable_verify()->set_prefer_peer(true); },
-        "With --repair: from the standby's copy instead");
+    verify
+        ->add_flag_callback(
+            "--prefer-peer", [this] { request_.mutable_verify()->set_prefer_peer(true); },
+            "With --repair: from the standby's copy instead")
+        ->needs("--repair");
   }
 
   template <class T>
@@ -197,9 +200,8 @@ class CommandLine {
     replay->add_option("--spin-up-watts", model.spin_up_watts)
         ->check(CLI::NonNegativeNumber)
         ->capture_default_str();
-    replay->add_option("--spin-down-watts", model.spin_down_watts)
-        ->check(CLI::NonNegativeNumber)
-        ->capture_default_str();
+    replay->add_option("--spin-down-watts", replay_.spin_down_watts, "By default as when spinning")
+        ->check(CLI::NonNegativeNumber);
     add_parsed(replay, "--spin-up-time", parse_duration, model.spin_up_time, "[3.2s]");
     add_parsed(replay, "--spin-down-time", parse_duration, model.spin_down_time, "[0s]");
     replay->add_option("--svg", replay_.svg, "Draw the power timeline to this file");

@@ -1,5 +1,6 @@
 #include "server/config/config.h"
 
+#include "server/config/encoding.h"
 #include "server/config/section.h"
 
 namespace dormouse {
@@ -15,7 +16,10 @@ void read_node(Section&& node, Config& config) {
   node.endpoint("listen", config.listen);
   config.run_dir = "/run/dormouse/" + config.name;
   node.path("run_dir", config.run_dir);
-  if (Endpoint http{"", 9809}; node.endpoint("http", http)) config.http = http;
+  if (Endpoint http{"", 9809}; node.endpoint("http", http)) {
+    const std::string word = folded(http.host);
+    if (word != "off" && word != "false" && word != "no") config.http = http;
+  }
   node.count("threads", config.threads, 1, 1024);
   node.command("on_promote", config.on_promote);
   node.command("on_demote", config.on_demote);
@@ -177,8 +181,12 @@ Config read_all(Reading& reading, const toml::table& table) {
 
 }  // namespace
 
-bool Config::open_to_all() const {
-  return !uses_tls() && allow.empty() && !is_loopback(listen.host);
+std::string Config::access_warning() const {
+  if (is_loopback(listen.host) || !allow.empty() || uses_tls()) return {};
+  return fmt::format(
+      "anyone who can reach {} can read and write every volume; set node.allow, node.tls_psk or "
+      "node.tls_certificates",
+      listen.text());
 }
 
 const VolumeConfig* Config::find_volume(std::string_view volume) const {

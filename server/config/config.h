@@ -2,6 +2,7 @@
 
 #include "cache/format.h"
 #include "replication/session/context.h"
+#include "server/config/subnet.h"
 #include "server/config/values.h"
 
 namespace dormouse {
@@ -46,8 +47,9 @@ struct Config {
   Command fence_command;
 
   bool uses_tls() const { return !tls_certificates.empty() || !tls_psk.empty(); }
-  // It listens beyond loopback, and asks nothing of clients.
-  bool open_to_all() const;
+  // Empty unless it listens beyond loopback, and asks nothing of clients.
+  std::string access_warning() const;
+  Locking disk_locking() const { return pair.shared_disks ? Locking::shared : Locking::exclusive; }
   std::string control_socket() const { return run_dir + "/control.sock"; }
   const VolumeConfig* find_volume(std::string_view volume) const;
 };

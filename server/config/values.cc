@@ -1,8 +1,5 @@
 #include "server/config/values.h"
 
-#include <arpa/inet.h>
-#include <iconv.h>
-
 #include <algorithm>
 #include <charconv>
 #include <cmath>
@@ -13,34 +10,6 @@
 
 namespace dormouse {
 namespace {
-
-using namespace std::string_view_literals;
-
-// These files begin with an ASCII character, so its zero bytes show the encoding.
-const char* wide_encoding(std::string_view bytes) {
-  if (bytes.starts_with("\xFF\xFE\0\0"sv)) return "UTF-32LE";
-  if (bytes.starts_with("\0\0\xFE\xFF"sv)) return "UTF-32BE";
-  if (bytes.size() < 2) return nullptr;
-  if (bytes.starts_with("\xFF\xFE") || (bytes[0] != 0 && bytes[1] == 0)) return "UTF-16LE";
-  if (bytes.starts_with("\xFE\xFF") || (bytes[0] == 0 && bytes[1] != 0)) return "UTF-16BE";
-  return nullptr;
-}
-
-Result<std::string> convert(std::string bytes, const char* encoding) {
-  iconv_t converter = iconv_open("UTF-8", encoding);
-  if (reinterpret_cast<intptr_t>(converter) == -1) return system_failure(errno, encoding);
-  std::string text(2 * bytes.size(), '\0');
-  char* in = bytes.data();
-  char* out = text.data();
-  size_t in_left = bytes.size();
-  size_t out_left = text.size();
-  iconv(converter, &in, &in_left, &out, &out_left);
-  iconv_close(converter);
-  if (in_left != 0)
-    return fail(Fault::invalid, "the file looks like {} but is not; save it as UTF-8", encoding);
-  text.resize(text.size() - out_left);
-  return text;
-}
 
 // A number times the factor of its unit.
 std::optional<double> parse_quantity(std::string_view input,
@@ -72,24 +41,6 @@ size_t edit_distance(const std::string& a, const std::string& b) {
 }
 
 }  // namespace
-
-Result<std::string> decode_text(std::string bytes) {
-  if (const char* encoding = wide_encoding(bytes)) {
-    TRY_ASSIGN(bytes, convert(std::move(bytes), encoding));
-  }
-  std::string_view text = bytes;
-  while (text.starts_with("\xEF\xBB\xBF")) text.remove_prefix(3);
-  std::string lines;
-  lines.reserve(text.size());
-  for (size_t i = 0; i < text.size(); ++i) {
-    if (text[i] != '\r') {
-      lines += text[i];
-    } else if (!text.substr(i + 1).starts_with('\n')) {
-      lines += '\n';
-    }
-  }
-  return lines;
-}
 
 Result<uint64_t> parse_size(std::string_view text) {
   std::map<std::string, double> units{{"", 1}, {"b", 1}, {"bytes", 1}};
@@ -141,39 +92,6 @@ Result<Endpoint> parse_endpoint(std::string_view input, uint16_t default_port) {
       host.find_first_of(" /") != std::string::npos)
     return bad;
   return endpoint;
-}
-
-Result<Subnet> parse_subnet(std::string_view input) {
-  const std::string text = trimmed(input);
-  const size_t slash = std::min(text.find('/'), text.size());
-  const bool ipv4 = text.find(':') == std::string::npos;
-  Subnet subnet;
-  bool valid = inet_pton(AF_INET6, ((ipv4 ? "::ffff:" : "") + text.substr(0, slash)).c_str(),
-                         subnet.prefix.data()) == 1;
-  if (slash < text.size()) {
-    uint8_t bits = 0;
-    const auto [rest, error] = std::from_chars(&text[slash + 1], text.data() + text.size(), bits);
-    subnet.bits = bits + (ipv4 ? 96U : 0U);
-    valid &= error == std::errc() && *rest == '\0' && subnet.bits <= 128;
-  }
-  if (valid) return subnet;
-  return fail(Fault::invalid, R"("{}" is not an IP address or a network such as "192.0.2.0/24")",
-              text);
-}
-
-bool Subnet::contains(const sockaddr_storage& address) const {
-  std::array<uint8_t, 16> bytes{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xFF, 0xFF};
-  if (address.ss_family == AF_INET) {
-    std::memcpy(&bytes[12], &reinterpret_cast<const sockaddr_in&>(address).sin_addr, 4);
-  } else if (address.ss_family == AF_INET6) {
-    std::memcpy(bytes.data(), &reinterpret_cast<const sockaddr_in6&>(address).sin6_addr, 16);
-  } else {
-    return false;
-  }
-  for (unsigned bit = 0; bit < bits; ++bit) {
-    if (((bytes.at(bit / 8) ^ prefix.at(bit / 8)) & 0x80U >> bit % 8) != 0) return false;
-  }
-  return true;
 }
 
 bool is_loopback(const std::string& host) {

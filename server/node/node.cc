@@ -45,16 +45,12 @@ Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
   node->config_.set(std::make_shared<const Config>(std::move(complete)));
   TRY_ASSIGN(node->arbiter_, make_arbiter(config));
   TRY_ASSIGN(node->storage_, Storage::open(runtime, config, node->disks_));
-  const Status opened = [&]() -> Status {
-    TRY(node->open_pair(std::move(drop_clients)));
-    TRY_ASSIGN(auto listener, listen_unix(runtime, config.control_socket()));
-    node->admin_ = std::make_unique<AdminService>(*node, std::move(listener));
-    if (config.http) {
-      TRY_ASSIGN(node->http_, HttpService::bind(*node, *config.http));
-    }
-    return {};
-  }();
-  TRY(opened);
+  TRY(node->open_pair(std::move(drop_clients)));
+  TRY_ASSIGN(auto listener, listen_unix(runtime, config.control_socket()));
+  node->admin_ = std::make_unique<AdminService>(*node, std::move(listener));
+  if (config.http) {
+    TRY_ASSIGN(node->http_, HttpService::bind(*node, *config.http));
+  }
   if (!node->storage_->ring.in_memory()) {
     runtime.warn("node.run_dir is not on tmpfs, which makes writes slower and may rule out RDMA");
   }

@@ -52,48 +52,59 @@ Result<std::string> Node::reload() {
   const bool shared = old->pair.shared_disks;
   std::string done;
 
-  // Everything is opened and checked before anything changes.
+  // Every disk is opened before anything changes.
   std::vector<std::function<Status()>> changes;
   for (const VolumeConfig& settings : fresh.volumes) {
     Volume* volume = engine().volumes().find(settings.name);
-    if (volume != nullptr && old->find_volume(settings.name)->backing != settings.backing) {
+    // The engine alone knows a volume whose adding failed half-way.
+    const VolumeConfig* known = old->find_volume(settings.name);
+    if (volume != nullptr &&
+        (known == nullptr || known->backing != settings.backing || known->tier != settings.tier)) {
       return fail(Fault::refused, "volume \"{}\": a new `backing` needs a restart", settings.name);
     }
     // Closing a writable descriptor would make udev wake the disk.
     if (volume != nullptr && local_size(settings.backing) == volume->size_bytes()) continue;
-    TRY_ASSIGN(VolumeSetup opened, disks_.open(settings, volume != nullptr ? Locking::none
-                                                         : shared          ? Locking::shared
-                                                                           : Locking::exclusive));
+    TRY_ASSIGN(VolumeSetup opened,
+               disks_.open(settings, volume != nullptr ? Locking::none : old->disk_locking()));
     const auto setup = std::make_shared<VolumeSetup>(std::move(opened));
     if (volume == nullptr) {
-      done += fmt::format("Added \"{}\". ", settings.name);
-      changes.emplace_back([this, setup, shared, &settings] {
+      changes.emplace_back([this, setup, shared, &settings, &done] {
         TRY(engine().add_volume(std::move(*setup), shared));
         publish_volume(settings);
+        done += fmt::format("Added \"{}\". ", settings.name);
         return Status();
       });
     } else if (setup->device->info().size_bytes != volume->size_bytes()) {
-      done += fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ",
-                          settings.name, format_size(setup->device->info().size_bytes));
-      changes.emplace_back([this, setup, volume] {
-        return engine().grow_volume(*volume, std::move(setup->device));
+      changes.emplace_back([this, setup, volume, &done] {
+        TRY(engine().grow_volume(*volume, std::move(setup->device)));
+        done += fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ",
+                            volume->name, format_size(volume->size_bytes()));
+        return Status();
       });
     }
   }
   for (Volume* volume : engine().volumes().all()) {
     if (fresh.find_volume(volume->name) != nullptr) continue;
-    done += fmt::format("Drained and removed \"{}\". ", volume->name);
     // Most of the work, before the role is held still for the rest.
     if (volume->disk.online()) TRY(engine().write_through(*volume));
-    changes.emplace_back([this, volume] { return remove_volume(*volume); });
+    changes.emplace_back([this, volume, &done] {
+      TRY(remove_volume(*volume));
+      done += fmt::format("Drained and removed \"{}\". ", volume->name);
+      return Status();
+    });
   }
   const auto apply_all = [&] {
     for (const auto& change : changes) TRY(change());
     return Status();
   };
-  if (!changes.empty()) TRY(pair().reconfigure(apply_all));
+  if (const Status applied = changes.empty() ? Status() : pair().reconfigure(apply_all);
+      !applied.ok())
+    return done.empty() ? applied : applied.within(done + "Then");
 
   for (const VolumeConfig& settings : fresh.volumes) {
+    if (config()->find_volume(settings.name)->read_only != settings.read_only)
+      done += fmt::format("\"{}\" is {} for new connections. ", settings.name,
+                          settings.read_only ? "read-only" : "writable");
     publish_volume(settings);
     if (engine().volumes().find(settings.name)->mode.exchange(settings.mode) == settings.mode)
       continue;

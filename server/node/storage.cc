@@ -32,9 +32,7 @@ Result<bool> create_cache_file(const Config& config) {
   const std::string& path = config.cache_device;
   struct stat status {};
   const bool exists = stat(path.c_str(), &status) == 0;
-  // A missing device node is a mistake, not a wish for a file.
-  const bool device_name = path.starts_with("/dev/") && !path.starts_with("/dev/shm/");
-  if (is_nbd_uri(path) || (exists ? !S_ISREG(status.st_mode) || status.st_size != 0 : device_name))
+  if (exists ? !S_ISREG(status.st_mode) || status.st_size != 0 : !may_be_created(path))
     return false;
   if (config.pair.volatile_cache) TRY(make_run_dir(config.run_dir));
   const Descriptor file(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, S_IRUSR | S_IWUSR));
@@ -94,11 +92,15 @@ Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking
 Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config) {
   std::vector<VolumeSetup> setups;
   for (const VolumeConfig& volume : config.volumes) {
-    TRY_ASSIGN(VolumeSetup setup,
-               open(volume, config.pair.shared_disks ? Locking::shared : Locking::exclusive));
+    TRY_ASSIGN(VolumeSetup setup, open(volume, config.disk_locking()));
     setups.push_back(std::move(setup));
   }
   return setups;
+}
+
+bool may_be_created(const std::string& cache_device) {
+  return !is_nbd_uri(cache_device) &&
+         (!cache_device.starts_with("/dev/") || cache_device.starts_with("/dev/shm/"));
 }
 
 Result<std::unique_ptr<Device>> open_cache_device(const Config& config) {

@@ -25,7 +25,8 @@ class DiskOpener {
 
 // An engine with the memory under it.
 struct Storage {
-  // Writes nothing unless everything checks. The engine is not started.
+  // Writes nothing unless everything checks, except to make a missing cache in memory. The engine
+  // is not started.
   static Result<Storage> open(Runtime& runtime, const Config& config, DiskOpener& disks,
                               bool rebind = false);
   // A clean stop, after which the ring is not needed.
@@ -35,6 +36,8 @@ struct Storage {
   std::unique_ptr<Engine> engine;
 };
 
+// Whether `format` would make a file there. A missing device node is a mistake instead.
+bool may_be_created(const std::string& cache_device);
 Result<std::unique_ptr<Device>> open_cache_device(const Config& config);
 // Creates the cache first if it is a missing file.
 Result<Geometry> format_storage(Runtime& runtime, const Config& config);

@@ -40,9 +40,9 @@ void take_over_signals(std::function<Status()> stop) {
     notify_service_manager("STOPPING=1");
     std::thread([] {
       std::this_thread::sleep_for(kStopLimit);
-      fmt::print(
-          stderr,
-          "dormouse: a device does not answer; stopping without it. The next start recovers.\n");
+      fmt::print(stderr,
+                 "dormouse: a device or a hook does not answer; stopping without it. The next "
+                 "start recovers.\n");
       _exit(1);
     }).detach();
     _exit(stop().ok() ? 0 : 1);

@@ -8,7 +8,7 @@
 namespace dormouse {
 
 // nbdkit's own stop answers clients with errors, and waits for ever for idle ones. After this, a
-// signal to quit calls `stop` on a thread of its own and then ends the process, within a few
+// signal to quit calls `stop` on a thread of its own and then ends the process, within 15
 // seconds whatever `stop` does. It also undoes the exit-with-parent that nbdkit 1.32 always sets.
 void take_over_signals(std::function<Status()> stop);
 

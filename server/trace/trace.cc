@@ -3,6 +3,7 @@
 #include <charconv>
 
 #include "cache/base/posix.h"
+#include "server/config/encoding.h"
 #include "server/config/values.h"
 
 namespace dormouse {

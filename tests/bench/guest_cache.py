@@ -27,7 +27,7 @@ def device_mapper(name, target):
 
 
 def bcache():
-    run("make-bcache", "--writeback", "-B", SLOW, "-C", FAST)
+    run("make-bcache", "--writeback", "--bucket", "64k", "-B", SLOW, "-C", FAST)
     for device in (SLOW, FAST):
         Path("/sys/fs/bcache/register").write_text(device)
     wait_for(Path("/sys/block/bcache0/bcache/cache").exists)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import subprocess
 
 import pytest
 from rig.load import connect, read_all
@@ -177,3 +178,11 @@ def test_a_full_run_dir_or_backing_file_system_is_survived(rig, root):
         assert node.disk.read_bytes()[: 4 * MiB] == data
     finally:
         run("umount", "--lazy", small)
+
+
+def test_check_finds_a_mistyped_device_and_a_missing_key_file(rig):
+    settings = {"tls_psk": "missing.psk", "http": "Off"}
+    node = Node(rig, "a", node=settings, cache={"device": "/dev/disk/by-id/dormouse-test-absent"})
+    report = subprocess.run([DORMOUSE, "check", "-c", node.path], capture_output=True, text=True)
+    assert re.findall(r"PROBLEM +\w+ +([\w.]+):", report.stdout) == ["node.tls_psk", "cache.device"]
+    assert rig.single("b", node={"http": "Off"}).status()["role"] == "single"

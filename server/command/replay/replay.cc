@@ -27,6 +27,7 @@ Status choose_policy(ReplayOptions& options) {
     TRY_ASSIGN(sleep.idle, parse_duration(options.policy.substr(colon + 1)));
   }
   sleep.read_ahead = options.read_ahead.value_or(sleep.kind == Policy::adaptive);
+  sleep.model.spin_down_watts = options.spin_down_watts.value_or(sleep.model.spinning_watts);
   if (sleep.model.standby_watts >= sleep.model.spinning_watts)
     return fail(Fault::invalid, "--standby-watts must be below --spinning-watts");
   return {};

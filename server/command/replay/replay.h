@@ -11,6 +11,7 @@ struct ReplayOptions {
   uint64_t memory_bytes = 64 * MiB;
   std::string policy = "adaptive";
   std::optional<bool> read_ahead;
+  std::optional<double> spin_down_watts;
   SleepSettings sleep;
   std::string svg;
   bool json = false;
