@@ -1,5 +1,6 @@
 #include "server/node/node.h"
 
+#include <malloc.h>
 #include <unistd.h>
 
 #include "server/monitor/http_service.h"
@@ -8,7 +9,8 @@
 namespace dormouse {
 namespace {
 constexpr Duration kFenceLimit = 60s;
-}
+constexpr Duration kTrimInterval = 10s;
+}  // namespace
 
 Result<Credentials> read_credentials(const Config& config) {
   Credentials credentials = config.pair.credentials;
@@ -77,8 +79,13 @@ void Node::start() {
   hooks_.start();
   engine().start();
   pair_->start();
-  watcher_.start("dm-watch", [this] {
+  watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
     lost_.set(engine().lost_ranges());
+    // Each thread's arena would otherwise keep the most that it ever held.
+    if (const Instant now = runtime_.now(); now >= trim_at) {
+      malloc_trim(0);
+      trim_at = now + kTrimInterval;
+    }
     return 500ms;
   });
   admin_->start();

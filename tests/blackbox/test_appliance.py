@@ -164,7 +164,7 @@ def test_check_says_how_to_mend_each_problem(rig, etcd):
     def check(node):
         return subprocess.run([DORMOUSE, "check", "-c", node.path], capture_output=True, text=True)
 
-    first.node["listen"] = "192.0.2.1"
+    own_address, first.node["listen"] = first.node["listen"], "192.0.2.1"
     first.save()
     etcd.stop()
     report = check(first)
@@ -177,8 +177,11 @@ def test_check_says_how_to_mend_each_problem(rig, etcd):
         "TCP will be used",
         "never sleep",
         "set node.allow",
+        "node.listen",
     ):
         assert advice in report.stdout
+    first.node["listen"] = own_address
+    first.save()
     etcd.start()
     second.do("format")
     second.start()
