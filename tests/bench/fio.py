@@ -12,6 +12,7 @@ def fio_command(uri, *options):
     return [
         "fio",
         "--name=bench",
+        "--thread",  # or a killed fio leaves its worker behind
         "--ioengine=nbd",
         f"--uri={uri}",
         "--bs=4k",
