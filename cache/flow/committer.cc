@@ -77,9 +77,7 @@ Duration Committer::step() {
   const bool has_records = !synced();
   if (now < due_ && !(hurried && has_records)) return due_ - now;
   due_ = kNever;
-  // The empty frame lets recovery tell later damage to the last records from a torn write.
-  const Status done =
-      has_records ? sync() : store_.log.append({}, store_.changes.accounted_sequence());
+  const Status done = has_records ? sync() : store_.log.vouch(store_.changes.accounted_sequence());
   if (store_.log.fullness() > Log::kFoldAbove) folder_.notice();
   return done.ok() ? 0s : 1s;
 }

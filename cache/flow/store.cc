@@ -89,10 +89,10 @@ Status Store::checkpoint(const std::function<void(Root&)>& edit) {
   const Buffer encoded = encode_root(next);
 
   TRY(device->flush());
-  if (!map.update.runs.empty()) {
-    TRY(sets.map().write(map.update, 0));
+  // Either copy of the map may be the one that is left, so no root may be newer than either.
+  for (int copy = 0; copy < 2 && !map.update.runs.empty(); ++copy) {
+    TRY(sets.map().write(map.update, copy));
     TRY(device->flush());
-    TRY(sets.map().write(map.update, 1));
   }
   TRY(write_root(*device, 0, encoded));
   TRY(write_root(*device, 1, encoded));

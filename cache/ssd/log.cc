@@ -78,18 +78,10 @@ Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence) {
 
 Status Log::append(const Batch& batch, uint64_t accounted_sequence) {
   for (;;) {
-    IoGuard appending(append_lock_);
-    {
-      const Lock lock(mutex_);
-      TRY(closed_);
-      if (!fits(batch, kClientLimit)) {
-        if (batch.records.empty()) return {};
-        appending.unlock();  // carry() needs it to make room
-        room_made_->wait(mutex_);
-        continue;
-      }
-    }
-    return write_frame(batch, accounted_sequence);
+    TRY_ASSIGN(const bool appended, append_if_room(batch, accounted_sequence));
+    if (appended) return {};
+    const Lock lock(mutex_);
+    if (closed_.ok() && !fits(batch, kClientLimit)) room_made_->wait(mutex_);
   }
 }
 
@@ -150,12 +142,20 @@ Status Log::carry(const Batch& batch, uint64_t before) {
 }
 
 Result<uint64_t> Log::flush() {
-  Position covered{};
   {
     const Lock lock(mutex_);
-    covered = at_;
-    if (durable_ >= records_end_) return covered.last_sequence;
+    if (durable_ >= records_end_) return at_.last_sequence;
   }
+  return flush_device();
+}
+
+Status Log::vouch(uint64_t accounted_sequence) {
+  TRY_ASSIGN(const bool appended, append_if_room({}, accounted_sequence));
+  return appended ? flush_device().status() : Status();
+}
+
+Result<uint64_t> Log::flush_device() {
+  const Position covered = position();
   TRY(area_.flush());
   const Lock lock(mutex_);
   durable_ = std::max(durable_, covered.head);

@@ -36,8 +36,7 @@ class Log {
   // Memory for a full index.
   static uint64_t memory_bytes(const Geometry& geometry);
 
-  // Appends the ring's next records, which must fit one frame. An empty batch leaves word that
-  // what came before was flushed. Not durable until flush().
+  // Appends the ring's next records, which must fit one frame. Not durable until flush().
   Status append(const Batch& batch, uint64_t accounted_sequence);
   // The same, but false rather than wait. What a placement covers is left for forget().
   Result<bool> append_if_room(const Batch& batch, uint64_t accounted_sequence);
@@ -46,6 +45,9 @@ class Log {
   Status carry(const Batch& batch, uint64_t before);
   // Returns the last sequence number that is now durable.
   Result<uint64_t> flush();
+  // Durably leaves word of what has been flushed, so that recovery can tell later damage to the
+  // last records from a torn write. A log that has no room leaves that to its next checkpoint.
+  Status vouch(uint64_t accounted_sequence);
   // Fails every later append.
   void close(const Status& reason);
 
@@ -90,6 +92,7 @@ class Log {
   };
   bool fits(const Batch& batch, double limit) const REQUIRES(mutex_);
   Status write_frame(const Batch& batch, uint64_t accounted_sequence);
+  Result<uint64_t> flush_device();
   void admit(const FrameHeader& header, const std::vector<Record>& records) REQUIRES(mutex_);
 
   const LogArea area_;

@@ -129,6 +129,44 @@ TEST(Rot, OneFlippedBitAnywhereNeverGivesWrongDataOrStopsTheStart) {
   EXPECT_GT(errors, 0);
 }
 
+TEST(Rot, DamageToTheLastFlushIsNotTakenForATornWrite) {
+  // The seed decides what the cut does to anything that was left unflushed.
+  for (uint64_t seed = 0; seed < 20; ++seed) {
+    with_cluster(
+        roomy(),
+        [&](Cluster& cluster) {
+          const std::string data = random_bytes(cluster.random(), kVictim.size());
+          ASSERT_OK(cluster.write(0, kVictim, text_bytes(data), true));
+          cluster.runtime.sleep(250ms);
+          cluster.cut_power(0);
+          Medium& ssd = *cluster.machine(0).ssd;
+          ssd.flip_bit(find_on(ssd, data).at(0));
+          ASSERT_OK(cluster.start(0));
+          EXPECT_TRUE(cluster.read(0, kVictim).is(Fault::corrupt)) << "seed " << seed;
+        },
+        seed);
+  }
+}
+
+TEST(Rot, NoRootIsWrittenBeforeBothMapsAreDurable) {
+  with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
+    const Geometry geometry = cluster.engine().store().geometry;
+    const Range maps{geometry.map_offset(0), geometry.log_offset()};
+    Medium& ssd = *cluster.machine(0).ssd;
+    const std::string first = ssd.peek(maps);
+    ssd.faults.set([&](Access access, Range range) {
+      if (access == Access::write && range.begin < maps.begin) {
+        EXPECT_TRUE(ssd.peek(maps) == ssd.peek_durable(maps));
+      }
+      return Status();
+    });
+    ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
+    cluster.runtime.sleep(10s);
+    ssd.faults.set({});
+    EXPECT_TRUE(ssd.peek(maps) != first);
+  });
+}
+
 TEST(Rot, ADestroyedStretchOfLogIsRefusedRatherThanSkipped) {
   with_cluster(roomy(), [](Cluster& cluster) {
     for (uint64_t i = 0; i < 10; ++i)
