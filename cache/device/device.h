@@ -36,6 +36,8 @@ class Device {
   // Writes that share no sector, in any order. The default does one after another.
   virtual Status write_many(std::span<const Write> writes);
   Status zero(uint64_t offset, uint64_t length, bool may_deallocate);
+  // Really writes them, where zero() may only make a note.
+  Status write_zeroes(Range offsets);
   virtual Status flush() = 0;
 
   // The parts of `offsets` that may hold something other than zeroes.
@@ -52,8 +54,6 @@ class Device {
   bool aligned(uint64_t offset, Bytes bytes) const;
 
  private:
-  Status write_zeroes(Range offsets);
-
   DeviceInfo info_;
 };
 

@@ -18,6 +18,11 @@ Duration PowerModel::break_even() const {
                   spin_up_time + spin_down_time);
 }
 
+const char* name_of(SleepSettings::Kind kind) {
+  constexpr std::array kNames{"adaptive", "fixed", "never"};
+  return kNames.at(static_cast<size_t>(kind));
+}
+
 SleepPolicy::SleepPolicy(const SleepSettings& settings, Instant now)
     : settings_(settings), last_demand_(now) {}
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <deque>
 #include <optional>
 
@@ -22,6 +23,7 @@ struct PowerModel {
 
 struct SleepSettings {
   enum class Kind { adaptive, fixed, never };
+  static constexpr std::array kKinds{Kind::adaptive, Kind::fixed, Kind::never};
   Kind kind = Kind::adaptive;
   Duration idle = 10s;                 // for `fixed`
   uint64_t max_spin_ups_per_day = 24;  // 0 for no limit
@@ -29,6 +31,8 @@ struct SleepSettings {
   bool read_ahead = true;
   PowerModel model;
 };
+
+const char* name_of(SleepSettings::Kind kind);
 
 // Decides when an idle disk should stop. Does no I/O and reads no clock. Not thread-safe.
 class SleepPolicy {

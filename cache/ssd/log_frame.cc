@@ -74,12 +74,7 @@ Status LogArea::read(uint64_t position, MutableBytes out) const {
   return {};
 }
 
-Status LogArea::allocate() const {
-  const Buffer zeroes = Buffer::zeroed(MiB);
-  for (const Range piece : Pieces({0, size_}, MiB))
-    TRY(write(piece.begin, zeroes.span(0, piece.size())));
-  return {};
-}
+Status LogArea::allocate() const { return device_.write_zeroes(Range::sized(offset_, size_)); }
 
 Status LogArea::write(uint64_t position, Bytes data) const {
   const Range all = Range::sized(position, data.size());

@@ -7,8 +7,8 @@
 
 namespace dormouse {
 
-// Holds one Membership for each pair, and changes it only by compare-and-swap. Thread-safe; every
-// call ends within a second or two.
+// Holds one Membership for each pair, and changes it only by compare-and-swap. Thread-safe. A call
+// gives each endpoint a limited time, not counting the lookup of its name.
 class Arbiter {
  public:
   virtual ~Arbiter() = default;

@@ -49,6 +49,7 @@ class Network {
  public:
   virtual ~Network() = default;
   virtual Result<std::unique_ptr<Listener>> listen(const Endpoint& endpoint) = 0;
+  // The lookup of a host name is not held to the deadline.
   virtual Result<std::shared_ptr<Channel>> dial(const Endpoint& endpoint, Instant deadline) = 0;
 };
 

@@ -106,10 +106,4 @@ Status greet_as_listener(Runtime& runtime, Channel& channel, const Credentials& 
   return finish(channel, credentials, challenge, response, true, deadline);
 }
 
-std::string sha256(Bytes bytes) {
-  std::string digest(SHA256_DIGEST_LENGTH, '\0');
-  SHA256(raw(bytes), bytes.size(), raw(digest));
-  return digest;
-}
-
 }  // namespace dormouse

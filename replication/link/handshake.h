@@ -18,6 +18,4 @@ Status greet_as_dialer(Runtime& runtime, Channel& channel, const Credentials& cr
 Status greet_as_listener(Runtime& runtime, Channel& channel, const Credentials& credentials,
                          Instant deadline);
 
-std::string sha256(Bytes bytes);
-
 }  // namespace dormouse

@@ -1,5 +1,6 @@
 #include "replication/session/follower.h"
 
+#include "replication/session/digest.h"
 #include "replication/session/resync.h"
 
 namespace dormouse {

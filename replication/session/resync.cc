@@ -1,6 +1,7 @@
 #include "replication/session/resync.h"
 
 #include "cache/hdd/fingerprint.h"
+#include "replication/session/digest.h"
 #include "replication/session/pairing.h"
 
 namespace dormouse {

@@ -1,5 +1,6 @@
 #include "replication/session/verify.h"
 
+#include "replication/session/digest.h"
 #include "replication/session/pairing.h"
 #include "replication/session/resync.h"
 

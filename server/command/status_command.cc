@@ -82,10 +82,4 @@ Status status_command(Runtime& runtime, const Config& config, bool as_json) {
   return {};
 }
 
-Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request) {
-  TRY_ASSIGN(const std::string answer, ask_node(runtime, config, request));
-  fmt::print("{}\n", answer);
-  return {};
-}
-
 }  // namespace dormouse

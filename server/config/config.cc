@@ -53,9 +53,7 @@ void read_cache(Section&& cache, Config& config) {
 void read_power(Section&& power, VolumeConfig& volume) {
   using Kind = SleepSettings::Kind;
   SleepSettings& sleep = volume.sleep;
-  power.choice<Kind>(
-      "policy", sleep.kind,
-      {{"adaptive", Kind::adaptive}, {"fixed", Kind::fixed}, {"never", Kind::never}});
+  power.choice("policy", sleep.kind, SleepSettings::kKinds);
   power.duration("idle", sleep.idle, 10ms);
   power.count("max_spin_ups_per_day", sleep.max_spin_ups_per_day, 0, 1'000'000'000);
   sleep.read_ahead = sleep.kind == Kind::adaptive;
@@ -93,12 +91,9 @@ void read_volume(Section& section, Config& config) {
   section.require("backing");
   section.text("name", volume.name);
   section.device_or_uris("backing", volume.backing, volume.tier);
-  std::vector<std::pair<std::string, WriteMode>> modes;
-  for (const WriteMode mode : {WriteMode::write_back, WriteMode::write_through_async,
-                               WriteMode::write_through, WriteMode::write_around}) {
-    modes.emplace_back(name_of(mode), mode);
-  }
-  section.choice("mode", volume.mode, modes);
+  section.choice("mode", volume.mode,
+                 std::array{WriteMode::write_back, WriteMode::write_through_async,
+                            WriteMode::write_through, WriteMode::write_around});
   section.flag("read_only", volume.read_only);
   read_power(section.section("power"), volume);
 

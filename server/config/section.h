@@ -61,6 +61,14 @@ class Section {
     for (const auto& entry : choices) words.push_back(entry.first);
     if (const auto index = choose(key, words)) out = choices[*index].second;
   }
+  // For values that have a name_of().
+  template <class T, size_t kCount>
+  void choice(const std::string& key, T& out, const std::array<T, kCount>& values) {
+    std::vector<std::string> words;
+    words.reserve(kCount);
+    for (const T value : values) words.emplace_back(name_of(value));
+    if (const auto index = choose(key, words)) out = values.at(*index);
+  }
 
   void refuse(const std::string& key, const std::string& why);
   std::string absolute(const std::string& path) const;

@@ -11,7 +11,6 @@ Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text
 
 Json disk_document(const Disk& disk, Instant now) {
   const Spindle::Report power = disk.spindle().report();
-  constexpr std::array kPolicies{"adaptive", "fixed", "never"};
   Json wakes = Json::array();
   for (const Spindle::Wake& wake : power.wakes) {
     wakes.push_back({{"seconds_ago", seconds(now - wake.at)},
@@ -25,7 +24,7 @@ Json disk_document(const Disk& disk, Instant now) {
       {"last_wake_reason", power.wakes.empty() ? Json() : Json(name_of(power.wakes.back().reason))},
       {"power_control", power.driver},
       {"power_problem", or_null(power.problem)},
-      {"policy", kPolicies.at(static_cast<size_t>(disk.spindle().settings().kind))},
+      {"policy", name_of(disk.spindle().settings().kind)},
       {"asleep_seconds", seconds(power.asleep_total)},
       {"asleep_now_seconds", seconds(power.asleep_now)},
       {"estimated_joules", power.estimated_joules},

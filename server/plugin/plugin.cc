@@ -105,6 +105,7 @@ int on_after_fork() {
     if (stderr_is_discarded()) plugin().sink.set(make_log_sink(plugin().config->name, true));
     plugin().node->start();
     take_over_signals(stop_node);
+    raise_descriptor_limit();
     notify_service_manager("READY=1");
     return Status();
   });

@@ -27,11 +27,6 @@ void take_over_signals(std::function<Status()> stop) {
   Result<std::string> arguments = read_file("/proc/self/cmdline");
   if (arguments.ok() && arguments->find("--exit-with-parent") == std::string::npos)
     prctl(PR_SET_PDEATHSIG, 0);
-  // Each connection takes four descriptors.
-  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
-    files.rlim_cur = std::max(files.rlim_cur, std::min<rlim_t>(files.rlim_max, 16384));
-    setrlimit(RLIMIT_NOFILE, &files);
-  }
 
   sem_init(&quit_requested, 0, 0);
   std::thread([stop = std::move(stop)] {
@@ -52,6 +47,13 @@ void take_over_signals(std::function<Status()> stop) {
   action.sa_handler = [](int) { sem_post(&quit_requested); };
   action.sa_flags = SA_RESTART;
   for (const int number : {SIGINT, SIGQUIT, SIGTERM, SIGHUP}) sigaction(number, &action, nullptr);
+}
+
+void raise_descriptor_limit() {
+  rlimit files{};
+  if (getrlimit(RLIMIT_NOFILE, &files) != 0) return;
+  files.rlim_cur = std::max(files.rlim_cur, std::min<rlim_t>(files.rlim_max, 16384));
+  setrlimit(RLIMIT_NOFILE, &files);
 }
 
 void notify_service_manager(const char* state) {

@@ -12,6 +12,9 @@ namespace dormouse {
 // seconds whatever `stop` does. It also undoes the exit-with-parent that nbdkit 1.32 always sets.
 void take_over_signals(std::function<Status()> stop);
 
+// Each connection takes four descriptors.
+void raise_descriptor_limit();
+
 // Tells systemd, if it is listening: "READY=1", "STOPPING=1".
 void notify_service_manager(const char* state);
 

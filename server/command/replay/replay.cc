@@ -20,9 +20,11 @@ Status choose_policy(ReplayOptions& options) {
   using Policy = SleepSettings::Kind;
   SleepSettings& sleep = options.sleep;
   const std::string name = folded(options.policy.substr(0, options.policy.find(':')));
-  if (name != "adaptive" && name != "fixed" && name != "never")
+  const auto* kind = std::ranges::find_if(SleepSettings::kKinds,
+                                          [&](Policy each) { return name == name_of(each); });
+  if (kind == SleepSettings::kKinds.end())
     return fail(Fault::invalid, "--policy is adaptive, fixed:10s or never");
-  sleep.kind = name == "fixed" ? Policy::fixed : name == "never" ? Policy::never : Policy::adaptive;
+  sleep.kind = *kind;
   if (const size_t colon = options.policy.find(':'); colon != std::string::npos) {
     TRY_ASSIGN(sleep.idle, parse_duration(options.policy.substr(colon + 1)));
   }
