@@ -59,9 +59,10 @@ Result<uint64_t> Committer::commit_round() {
 }
 
 bool Committer::has_work() const {
+  // In this order, or a client's own commit could slip between the two looks.
+  if (!synced()) return true;
   const Log::Position log = store_.log.position();
-  return !synced() || !log.vouched_for ||
-         log.accounted_sequence < store_.changes.accounted_sequence();
+  return !log.vouched_for || log.accounted_sequence < store_.changes.accounted_sequence();
 }
 
 Duration Committer::step() {

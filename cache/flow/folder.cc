@@ -68,6 +68,7 @@ Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const Keep
     const IoGuard guard(pass_lock_);
     began = store_.runtime.now();
     Result<FoldPass::Outcome> outcome = FoldPass(store_, destager_, plan).run();
+    notice();  // what the pass carried may have filled the log
     status = outcome.status();
     if (!outcome.ok()) break;
     stored.insert(stored.end(), outcome->stored_sets.begin(), outcome->stored_sets.end());

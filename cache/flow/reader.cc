@@ -11,6 +11,7 @@ Reader::Missing Reader::read_cached(Range window, MutableBytes out, const Ranges
   });
   if (!rest.empty()) rest = read_log(window, out, rest, lost);
   if (!rest.empty()) rest = read_sets(window, out, rest, want, lost);
+  if (!rest.empty()) rest = without_newly_lost(rest, lost);
   Missing missing{std::move(rest), lost.within()};
   if (!lost.empty()) store_.suspect(missing.lost);
   return missing;
@@ -52,6 +53,22 @@ Ranges Reader::read_sets(Range window, MutableBytes out, const Ranges& wanted, S
     }
   }
   return absent.within();
+}
+
+// The one thing that moves up a tier: a fold logs a corrupt block as lost, and then drops it.
+Ranges Reader::without_newly_lost(const Ranges& absent, RangeSet& lost) {
+  RangeSet rest;
+  rest.add(absent);
+  store_.log.with_index([&](const auto& index) {
+    for (const Range range : absent) {
+      index.for_each(range, [&](Range part, const LogEntry& entry) {
+        if (entry.kind != RecordKind::lost) return;
+        lost.add(part);
+        rest.remove(part);
+      });
+    }
+  });
+  return rest.within();
 }
 
 Status Reader::read_disk(Range window, MutableBytes out, const Ranges& absent, Need need,

@@ -29,6 +29,7 @@ class Reader {
 
  private:
   Ranges read_log(Range window, MutableBytes out, const Ranges& wanted, RangeSet& lost);
+  Ranges without_newly_lost(const Ranges& absent, RangeSet& lost);
   Ranges read_sets(Range window, MutableBytes out, const Ranges& wanted, SetStore::Want want,
                    RangeSet& lost);
 

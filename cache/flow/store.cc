@@ -45,7 +45,8 @@ Result<std::unique_ptr<Store>> Store::load(Runtime& runtime, std::unique_ptr<Dev
     return fail(Fault::invalid, "{} has {}-byte sectors, too large for this cache's blocks",
                 info.name, info.sector_bytes);
   }
-  auto frames = scan_log(LogArea(*cache_device, root.geometry), root.cache_id, root.log);
+  auto frames = scan_log(LogArea(*cache_device, root.geometry), root.cache_id, root.log,
+                         WriteRing::last_released(ring_memory, root.ring_id));
   TRY(frames.status().within(info.name));
   std::unique_ptr<Store> store(
       new Store(runtime, std::move(cache_device), root, *frames, ring_memory));
@@ -65,12 +66,28 @@ Status Store::activate(bool distrusted) {
   }
   const uint64_t ring_id = ring_recovered_ ? root().ring_id : runtime.random();
   if (!ring_recovered_) ring.reset(ring_id, log.position().last_sequence);
-  return checkpoint([&](Root& root) {
+  TRY(checkpoint([&](Root& root) {
     root.map_written = true;
     root.stopped_cleanly = false;
     root.ring_id = ring_id;
     root.memory_losses += memory_lost_ || distrusted ? 1 : 0;
+  }));
+  return log_lost_placements();
+}
+
+// The map now lacks them for good, so they must stay lost even if a later start can read them.
+Status Store::log_lost_placements() {
+  Batch lost;
+  log.with_index([&](const auto& index) {
+    index.for_each(Range::everything(), [&](Range part, const LogEntry& entry) {
+      if (entry.kind == RecordKind::lost && !entry.carried)
+        lost.records.push_back(Record::describe(RecordKind::lost, part, {}));
+    });
   });
+  // A log that is full will be folded first thing, which does the same.
+  if (const Status carried = log.carry(lost, log.position().head); !carried.is(Fault::no_space))
+    TRY(carried);
+  return log.flush().status();
 }
 
 Status Store::checkpoint(const std::function<void(Root&)>& edit) {

@@ -59,6 +59,7 @@ class Store {
  private:
   Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Root& root,
         const std::vector<FrameLabel>& frames, MutableBytes ring_memory);
+  Status log_lost_placements();
 
   std::vector<Repair> repairs_;
   bool ring_recovered_ = false;

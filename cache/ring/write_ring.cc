@@ -35,6 +35,12 @@ MutableBytes WriteRing::slot(uint64_t sequence) const {
 
 Record WriteRing::record(uint64_t sequence) const { return load<Record>(slot(sequence)); }
 
+uint64_t WriteRing::last_released(Bytes memory, uint64_t id) {
+  if (memory.size() < kMinBytes) return 0;
+  const auto& header = *reinterpret_cast<const Header*>(memory.data());
+  return header.magic == kRingMagic && header.id == id ? header.released.load() : 0;
+}
+
 bool WriteRing::recover(uint64_t id, uint64_t logged) {
   const Lock lock(mutex_);
   last_ = released_ = logged_ = logged;

@@ -20,6 +20,9 @@ class WriteRing {
 
   WriteRing(Runtime& runtime, MutableBytes memory);
 
+  // The last record that ring `id` let go of, and so knew to be flushed; 0 if `memory` is not that
+  // ring's.
+  static uint64_t last_released(Bytes memory, uint64_t id);
   // Takes up the records after `logged`, if the memory still holds ring `id` with none of them
   // missing. Writes nothing.
   bool recover(uint64_t id, uint64_t logged);

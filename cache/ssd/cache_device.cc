@@ -15,22 +15,27 @@ Status CacheDevice::flush() {
 }
 
 Status CacheDevice::write_many(std::span<const Write> writes) {
-  for (const Write& each : writes) bytes_written_ += each.data.size();
-  return write_patiently([&] { return device_->write_many(writes); });
-}
-
-Result<bool> CacheDevice::write_if_space(std::span<const Write> writes) {
-  TRY(health());
-  const Status outcome = timed([&] { return device_->write_many(writes); });
-  if (outcome.is(Fault::no_space)) return false;
-  TRY(latch(outcome));
-  for (const Write& each : writes) bytes_written_ += each.data.size();
-  return true;
+  return until_written([&] { return write_if_space(writes); });
 }
 
 Status CacheDevice::write_sectors(uint64_t offset, Bytes data) {
-  bytes_written_ += data.size();
-  return write_patiently([&] { return device_->write(offset, data); });
+  const auto request = [&] { return device_->write(offset, data); };
+  return until_written([&] { return if_space(data.size(), request); });
+}
+
+Result<bool> CacheDevice::write_if_space(std::span<const Write> writes) {
+  uint64_t bytes = 0;
+  for (const Write& each : writes) bytes += each.data.size();
+  return if_space(bytes, [&] { return device_->write_many(writes); });
+}
+
+Result<bool> CacheDevice::if_space(uint64_t bytes, const std::function<Status()>& request) {
+  TRY(health());
+  const Status outcome = timed(request);
+  if (outcome.is(Fault::no_space)) return false;
+  TRY(latch(outcome));
+  bytes_written_ += bytes;
+  return true;
 }
 
 Status CacheDevice::timed(const std::function<Status()>& request) {
@@ -45,26 +50,30 @@ Status CacheDevice::timed(const std::function<Status()>& request) {
   return outcome;
 }
 
-Status CacheDevice::write_patiently(const std::function<Status()>& request) {
-  TRY(health());
-  Status outcome = timed(request);
+Status CacheDevice::until_written(const std::function<Result<bool>()>& attempt) {
+  Result<bool> written = attempt();
   const auto waits = [&] {
-    return outcome.is(Fault::no_space) && runtime_.now() < patient_until_.load();
+    return written.ok() && !*written && runtime_.now() < patient_until_.load();
   };
-  if (!waits()) return latch(outcome);
-  if (++waiting_for_space_ == 1) runtime_.warn("writes wait for space: {}", outcome.message());
-  while (waits() && !failed_) {
-    runtime_.sleep(kSpaceRetryDelay);
-    outcome = timed(request);
+  if (waits()) {
+    if (++waiting_for_space_ == 1) runtime_.warn("writes wait: {}", out_of_space().message());
+    while (waits()) {
+      runtime_.sleep(kSpaceRetryDelay);
+      written = attempt();
+    }
+    if (--waiting_for_space_ == 0 && written.ok() && *written)
+      runtime_.info("{} has space again", info().name);
   }
-  Status latched = latch(outcome);
-  if (--waiting_for_space_ == 0 && latched.ok()) runtime_.info("{} has space again", info().name);
-  return latched;
+  TRY(written);
+  return *written ? Status() : latch(out_of_space());
+}
+
+Status CacheDevice::out_of_space() const {
+  return fail(Fault::no_space, "the cache device {} is out of space", info().name);
 }
 
 Status CacheDevice::progress() const {
-  if (waiting_for_space_ > 0)
-    return fail(Fault::no_space, "the cache device {} is out of space", info().name);
+  if (waiting_for_space_ > 0) return out_of_space();
   const Instant now = runtime_.now();
   const Lock lock(mutex_);
   if (in_flight_.empty() || now - *in_flight_.begin() < kHangLimit) return {};

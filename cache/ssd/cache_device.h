@@ -24,6 +24,9 @@ class CacheDevice final : public Device {
 
   // For data that nothing depends on yet: without space it is false, and no harm is done.
   Result<bool> write_if_space(std::span<const Write> writes);
+  // Repeats an `attempt` that uses write_if_space() until it is true. For callers whose locks must
+  // not be held while they wait.
+  Status until_written(const std::function<Result<bool>()>& attempt);
 
   // Until the first is called, and after the second's grace, a lack of space is a failure. So a
   // start or a stop does not wait for ever.
@@ -44,7 +47,8 @@ class CacheDevice final : public Device {
   }
   Status write_sectors(uint64_t offset, Bytes data) override;
   Status timed(const std::function<Status()>& request);
-  Status write_patiently(const std::function<Status()>& request);
+  Result<bool> if_space(uint64_t bytes, const std::function<Status()>& request);
+  Status out_of_space() const;
   Status latch(const Status& status);
 
   Runtime& runtime_;

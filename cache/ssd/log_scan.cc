@@ -13,10 +13,11 @@ class Scanner {
         proven_(marks.durable),
         buffer_(4 * area.max_frame_bytes()) {}
 
-  Result<std::vector<FrameLabel>> run() {
+  Result<std::vector<FrameLabel>> run(uint64_t flushed_sequence) {
     std::vector<FrameLabel> frames;
     std::vector<size_t> damaged;
     uint64_t position = marks_.tail;
+    uint64_t sequence = marks_.tail_sequence;
     for (;;) {
       TRY_ASSIGN(const Bytes bytes, view(position));
       std::optional<FrameLabel> label = find_label(position, bytes);
@@ -25,10 +26,12 @@ class Scanner {
       read_placements(*label, bytes);
       proven_ = std::max(proven_, label->header.durable);
       position = label->header.end();
+      if (sequence < flushed_sequence) proven_ = std::max(proven_, position);
+      sequence = label->header.last_sequence;
       frames.push_back(std::move(*label));
     }
     TRY(look_beyond(position));
-    if (position < proven_) {
+    if (position < proven_ || sequence < flushed_sequence) {
       return fail(Fault::corrupt,
                   "the cache's log is destroyed at position {}, so flushed writes are lost and "
                   "their addresses unknown",
@@ -132,8 +135,8 @@ class Scanner {
 }  // namespace
 
 Result<std::vector<FrameLabel>> scan_log(const LogArea& area, uint64_t cache_id,
-                                         const LogMarks& marks) {
-  return Scanner(area, cache_id, marks).run();
+                                         const LogMarks& marks, uint64_t flushed_sequence) {
+  return Scanner(area, cache_id, marks).run(flushed_sequence);
 }
 
 }  // namespace dormouse

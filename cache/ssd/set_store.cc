@@ -150,7 +150,8 @@ bool SetStore::claim(Address set_address, uint64_t spare) {
   return find_or_claim(set_address, spare).has_value();
 }
 
-Status SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty) {
+Result<bool> SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs,
+                                    bool dirty) {
   std::vector<Device::Write> writes;
   std::vector<std::pair<uint64_t, uint32_t>> sums;
   for (const Range run : runs) {
@@ -159,28 +160,27 @@ Status SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges&
       sums.emplace_back(index_of(block.begin), block_checksum(block, source.slice(data, block)));
     }
   }
-  if (dirty) {
-    TRY(device_.write_many(writes));
-  } else {
-    TRY_ASSIGN(const bool written, device_.write_if_space(writes));
-    if (!written) return {};
-  }
+  TRY_ASSIGN(const bool written, device_.write_if_space(writes));
+  if (!written) return false;
   const Lock lock(mutex_);
   for (const auto& [index, sum] : sums) table_.checksums(slot)[index] = sum;
   for (const Range run : runs) mark(slot, run, true, dirty);
-  return {};
+  return true;
 }
 
 Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
-  const auto guard = set_locks_.exclude(set);
   std::optional<Slot> slot;
-  {
-    const Lock lock(mutex_);
-    slot = table_.find(set.begin);
-  }
-  if (!slot) return false;
-  TRY(write_blocks(*slot, set, image, runs, true));
-  return true;
+  // Reads go on between the attempts. They find any half-written block in the log first.
+  TRY(device_.until_written([&]() -> Result<bool> {
+    const auto guard = set_locks_.exclude(set);
+    {
+      const Lock lock(mutex_);
+      slot = table_.find(set.begin);
+    }
+    if (!slot) return true;
+    return write_blocks(*slot, set, image, runs, true);
+  }));
+  return slot.has_value();
 }
 
 Result<std::vector<Placement>> SetStore::write_aside(const Ranges& sets, Bytes images) {
@@ -285,7 +285,7 @@ Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) 
       }
     }
   }
-  return wanted.empty() ? Status() : write_blocks(slot, source, data, wanted, false);
+  return wanted.empty() ? Status() : write_blocks(slot, source, data, wanted, false).status();
 }
 
 SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out, const Recall& recall) {

@@ -110,7 +110,8 @@ class SetStore {
     return checksum(data, cache_id_ + block.begin);
   }
   void put(const Placement& placement) REQUIRES(mutex_);
-  Status write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
+  // False if the device lacks space.
+  Result<bool> write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
   std::optional<Slot> find_or_claim(Address set_address, uint64_t spare) REQUIRES(mutex_);
   void mark(Slot slot, Range blocks, bool valid, bool dirty) REQUIRES(mutex_);
   std::vector<Address> mapped_sets(Range range) REQUIRES(mutex_);

@@ -191,5 +191,33 @@ TEST(Power, ReadAheadSparesTheNextWakeAndTheStandbyLearnsWhatIsHot) {
   });
 }
 
+TEST(Power, WriteBackThatFillsTheLogHasItFolded) {
+  std::array<bool, 2> stopped{};
+  Cluster::Options options = roomy();
+  options.volume_bytes = {16 * MiB, MiB};
+  options.make_spindle = [&, made = size_t{0}](Runtime& runtime) mutable {
+    return std::make_shared<Spindle>(runtime, std::make_unique<FakeDriver>(stopped.at(made++ % 2)),
+                                     SleepSettings{.read_ahead = false});
+  };
+  with_cluster(options, [](Cluster& cluster) {
+    const Log& log = cluster.engine().store().log;
+    ASSERT_OK(cluster.read(0, {0, 4 * MiB}));
+    cluster.runtime.sleep(1s);
+    ASSERT_OK(cluster.engine().sleep_disks());
+    // The other disk sleeps on, so this holds the tail.
+    ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(1).begin, 100)));
+    // Write-back makes whole blocks of these, and logs those.
+    for (uint64_t at = 0; log.fullness() < Log::kFoldAbove - 0.05; at += 4 * KiB) {
+      ASSERT_OK(write_random(cluster, Range::sized(at, 512)));
+      if (at % (32 * KiB) == 0) ASSERT_OK(cluster.flush(0));
+    }
+    cluster.runtime.sleep(1s);
+    ASSERT_OK(cluster.read(0, {8 * MiB, 8 * MiB + 4 * KiB}));
+    cluster.runtime.sleep(1min);
+    EXPECT_EQ(cluster.engine().store().dirty_bytes(0), 0U);
+    EXPECT_LE(log.fullness(), Log::kFoldAbove);
+  });
+}
+
 }  // namespace
 }  // namespace dormouse::testing

@@ -37,8 +37,10 @@ TEST(Stream, ADamagedPlacementIsAnErrorAndNeverTheOlderData) {
     ASSERT_OK(cluster.flush(0));
     cluster.runtime.sleep(300ms);  // for the frame that proves the flush
     cluster.cut_power(0);
-    cluster.machine(0).ssd->flip_bit(frame + sizeof(FrameHeader) + sizeof(Record));
-    for (int restart = 0; restart < 2; ++restart) {
+    // The third start reads it whole, as after an error that passes.
+    for (int restart = 0; restart < 3; ++restart) {
+      if (restart != 1)
+        cluster.machine(0).ssd->flip_bit(frame + sizeof(FrameHeader) + sizeof(Record));
       ASSERT_OK(cluster.start(0));
       EXPECT_TRUE(cluster.read(0, kSet).is(Fault::corrupt));
       EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kSet});
