@@ -81,7 +81,7 @@ void Node::start() {
   pair_->start();
   watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
     lost_.set(engine().lost_ranges());
-    // Each thread's arena would otherwise keep the most that it ever held.
+    // What a burst of requests took lies between blocks still in use, where free() leaves it.
     if (const Instant now = runtime_.now(); now >= trim_at) {
       malloc_trim(0);
       trim_at = now + kTrimInterval;

@@ -1,5 +1,6 @@
 #include "server/plugin/process.h"
 
+#include <malloc.h>
 #include <semaphore.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -47,6 +48,14 @@ void take_over_signals(std::function<Status()> stop) {
   action.sa_handler = [](int) { sem_post(&quit_requested); };
   action.sa_flags = SA_RESTART;
   for (const int number : {SIGINT, SIGQUIT, SIGTERM, SIGHUP}) sigaction(number, &action, nullptr);
+}
+
+void bound_allocator() {
+  // Large enough that the buffers of ordinary requests and sets are used again without a fault.
+  constexpr int kKeptBytes = 4 * MiB;
+  mallopt(M_ARENA_MAX, 3);
+  mallopt(M_MMAP_THRESHOLD, kKeptBytes);
+  mallopt(M_TRIM_THRESHOLD, kKeptBytes);
 }
 
 void raise_descriptor_limit() {

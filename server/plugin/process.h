@@ -12,6 +12,10 @@ namespace dormouse {
 // seconds whatever `stop` does. It also undoes the exit-with-parent that nbdkit 1.32 always sets.
 void take_over_signals(std::function<Status()> stop);
 
+// By default glibc makes eight arenas a core, and each keeps the most that it ever held. Call this
+// before there are threads.
+void bound_allocator();
+
 // Each connection takes four descriptors.
 void raise_descriptor_limit();
 
