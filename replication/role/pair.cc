@@ -115,7 +115,10 @@ Duration Pair::step_active() {
     step_down("the cache device is full or hangs");
     return 0s;
   }
-  if (own.disk_failed() && in_sync && !session.peer_disk_failed && !settings_.shared_disks) {
+  // The cache failed while the peer was being made a member, so the peer was never told.
+  if (own.cache_failed() && !lead && gate_.holding()) gate_.serve_alone();
+  if (own.disk_failed() && !own.cache_stalled() && in_sync && !session.peer_disk_failed &&
+      !settings_.shared_disks) {
     runtime_.warn("a disk has failed; handing over to the standby");
     set_peer_problem(hand_over());
     return 0s;
@@ -209,6 +212,10 @@ void Pair::act(const Decision& decision, const peer::Report* other) {
       break;
     case Move::yield:
       outcome = yield_to(*other);
+      break;
+    case Move::stand_aside:
+      reason_.set(decision.reason);
+      outcome = record_sole_member(*other, epoch_of(*other));
       break;
     case Move::claim:
       outcome = claim(decision.reason);

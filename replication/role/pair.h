@@ -94,6 +94,7 @@ class Pair final : private PeerService::Owner {
   void act(const Decision& decision, const peer::Report* other);
   Status claim(const std::string& why);
   Status begin_epoch(const peer::Membership& membership, const std::string& why);
+  Status record_sole_member(const peer::Report& other, uint64_t epoch);
   Status yield_to(const peer::Report& other);
   Status hand_over();
   Status sign_out();

@@ -76,16 +76,20 @@ void Pair::become_inactive(const std::string& why) {
   supervisor_.wake();
 }
 
-Status Pair::yield_to(const peer::Report& other) {
-  TRY(ledger_.update([&](peer::PairState& state) {
+Status Pair::record_sole_member(const peer::Report& other, uint64_t epoch) {
+  return ledger_.update([&](peer::PairState& state) {
     peer::Membership& next = *state.mutable_membership();
-    const uint64_t epoch =
-        std::max({next.epoch(), epoch_of(other), arbitration_.highest_epoch_seen()}) + 1;
     next.Clear();
     next.set_epoch(epoch);
     next.set_active(other.node());
     next.set_active_name(other.name());
-  }));
+  });
+}
+
+Status Pair::yield_to(const peer::Report& other) {
+  const uint64_t newest = std::max(
+      {ledger_.state().membership().epoch(), epoch_of(other), arbitration_.highest_epoch_seen()});
+  TRY(record_sole_member(other, newest + 1));
   reason_.set(fmt::format("handed over to node \"{}\"", other.name()));
   if (ledger_.active()) become_inactive(reason_.get());
   // If this does not arrive, the peer's next probe finds out.

@@ -14,6 +14,10 @@ bool has_yielded_to(const peer::Report& giver, const peer::Report& taker) {
          !taker.state().half_synced();
 }
 
+bool has_gone_on(const peer::Report& other, const peer::Report& own) {
+  return membership_of(other).active() == other.node() && epoch_of(other) > epoch_of(own);
+}
+
 // A sole member's epoch ends only by its own act, so a peer that follows another has been forced.
 bool has_diverged(const peer::Report& sole, const peer::Report& other) {
   return is_sole_member(sole) && membership_of(other).active() == other.node() &&
@@ -87,6 +91,9 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
       should_yield(own, *other)) {
     return {Move::yield, "the peer has every write"};
   }
+  // The arbiter may never have heard of that epoch, and would grant a claim.
+  if (other != nullptr && is_member(own) && has_gone_on(*other, own))
+    return {Move::stand_aside, fmt::format("node \"{}\" has gone on alone", other->name())};
 
   const std::string& last_active = membership_of(own).active_name();
   if (own.state().half_synced())
@@ -117,9 +124,8 @@ Decision decide_when_active(const peer::Report& own, const peer::Report& other) 
     const bool loses = has_diverged(own, other) && other.active() && outranks(other, own);
     return loses ? Decision{Move::step_down, divergence(own, other)} : Decision();
   }
-  if (membership_of(other).active() == other.node() && epoch_of(other) > epoch_of(own)) {
+  if (has_gone_on(other, own))
     return {Move::step_down, fmt::format("node \"{}\" has taken over", other.name())};
-  }
   if (!own.has_arbiter() && failed_beside(own, other) &&
       includes(membership_of(own), other.node())) {
     return {Move::take_over, "a device of the peer has failed"};
@@ -143,7 +149,8 @@ Status may_follow(const peer::Report& own, const peer::Report& leader) {
   if (own.cache_stalled())
     return fail(Fault::refused, "the cache device of node \"{}\" is full or hangs", own.name());
   if (own.choked())
-    return fail(Fault::refused, "a disk of node \"{}\" has failed, and its cache is full",
+    return fail(Fault::refused,
+                "a disk of node \"{}\" has failed, and its cache cannot make up for it",
                 own.name());
   if (leader.state().may_overwrite_peer()) return {};
   if (own.state().pair_id() == 0) return check_nothing_unwritten(own);
@@ -160,7 +167,10 @@ Status may_follow(const peer::Report& own, const peer::Report& leader) {
 }
 
 bool arbiter_allows_claim(const peer::Report& own, const peer::Membership& stored) {
-  return stored.epoch() < epoch_of(own) || includes(stored, own.node());
+  // The active node records a standby before it tells it, and drops it only by a new epoch.
+  const bool missed_join = is_member(own) && stored.epoch() == epoch_of(own) &&
+                           names_only(stored, membership_of(own).active());
+  return stored.epoch() < epoch_of(own) || includes(stored, own.node()) || missed_join;
 }
 
 bool arbiter_deposes(const peer::Report& own, const peer::Membership& stored) {

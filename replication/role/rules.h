@@ -30,11 +30,12 @@ inline bool is_sole_member(const peer::Report& report) {
 
 enum class Move {
   none,
-  resume,     // serve in the present epoch
-  adopt,      // serve in the epoch that the peer has yielded
-  yield,      // give the peer a new epoch
-  claim,      // ask the arbiter for a new epoch
-  take_over,  // begin a new epoch; the peer has failed and says so
+  resume,       // serve in the present epoch
+  adopt,        // serve in the epoch that the peer has yielded
+  yield,        // give the peer a new epoch
+  stand_aside,  // record that the peer has gone on without this node
+  claim,        // ask the arbiter for a new epoch
+  take_over,    // begin a new epoch; the peer has failed and says so
   step_down,
 };
 

@@ -156,7 +156,8 @@ Result<peer::Reply> Follower::heartbeat(const peer::Request::Heartbeat& request)
   reply.set_disk_failed(own.disk_failed());
   TRY(engine_.store().device->health());
   TRY(engine_.store().device->progress());
-  if (own.choked()) return fail(Fault::io, "a disk has failed, and the cache is full");
+  if (own.choked())
+    return fail(Fault::io, "a disk has failed, and the cache cannot make up for it");
   const Lock lock(mutex_);
   TRY(closer_.status());
   view_.last_heard = context_.runtime.now();

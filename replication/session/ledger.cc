@@ -55,6 +55,7 @@ peer::Report Ledger::report() const {
   report.set_unflushed(!context_.engine.synced());
   report.set_has_arbiter(context_.arbiter != nullptr);
   report.set_shared_disks(context_.settings.shared_disks);
+  const bool nearly_full = context_.engine.store().log.fullness() > Log::kClientLimit - 0.15;
   for (const Volume* volume : context_.engine.volumes().all()) {
     peer::VolumeReport& entry = *report.add_volumes();
     entry.set_name(volume->name);
@@ -62,10 +63,14 @@ peer::Report Ledger::report() const {
     entry.set_size_bytes(volume->size_bytes());
     entry.set_binding(volume->binding);
     entry.set_disk(volume->record().identity);
-    if (!volume->disk.health().ok()) report.set_disk_failed(true);
+    if (volume->disk.health().ok()) continue;
+    report.set_disk_failed(true);
+    const bool clients_wait_for_it =
+        !context_.settings.shared_disks &&
+        (context_.settings.volatile_cache || volume->mode == WriteMode::write_through ||
+         volume->mode == WriteMode::write_around);
+    if (nearly_full || clients_wait_for_it) report.set_choked(true);
   }
-  report.set_choked(report.disk_failed() &&
-                    context_.engine.store().log.fullness() > Log::kClientLimit - 0.15);
   return report;
 }
 

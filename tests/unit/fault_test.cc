@@ -148,6 +148,48 @@ TEST(Rot, DamageToTheLastFlushIsNotTakenForATornWrite) {
   }
 }
 
+TEST(Rot, AfterAKillTheRingProvesTheLastFlush) {
+  for (const bool in_label : {true, false}) {
+    with_cluster(roomy(), [&](Cluster& cluster) {
+      constexpr Range kUnflushed{0, 4 * KiB};
+      const std::string data = random_bytes(cluster.random(), kVictim.size());
+      ASSERT_OK(cluster.write(0, kVictim, text_bytes(data), true));
+      ASSERT_OK(write_random(cluster, kUnflushed));
+      cluster.kill(0);
+      Medium& ssd = *cluster.machine(0).ssd;
+      ssd.flip_bit(find_on(ssd, data).at(0) - (in_label ? 1 : 0));
+      ASSERT_OK(cluster.start(0));
+      const Status read = cluster.read(0, kVictim);
+      EXPECT_TRUE(in_label ? read.ok() : read.is(Fault::corrupt)) << read.message();
+      EXPECT_OK(cluster.read(0, kUnflushed));
+    });
+  }
+}
+
+TEST(Rot, AReadThatAFoldOvertakesStillLearnsOfTheLoss) {
+  with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
+    constexpr Range kSetBefore{MiB, kVictim.begin};
+    ASSERT_OK(write_random(cluster, kSetBefore));
+    corrupt_dirty_block(cluster, Place::set, {0});
+    ASSERT_OK(write_random(cluster, Range::sized(kVictim.begin, 512)));
+    const Range sets{cluster.engine().store().geometry.set_offset(0), UINT64_MAX};
+    bool delayed = false;
+    cluster.machine(0).ssd->faults.set([&](Access access, Range range) {
+      if (access == Access::read && range.overlaps(sets) && !std::exchange(delayed, true))
+        cluster.runtime.sleep(20s);
+      return Status();
+    });
+    auto reader = cluster.runtime.spawn("reader", [&] {
+      EXPECT_TRUE(cluster.read(0, {kSetBefore.begin, kVictim.end}).is(Fault::corrupt));
+    });
+    cluster.runtime.sleep(10ms);
+    EXPECT_TRUE(delayed);
+    EXPECT_FAILS(cluster.engine().drain(), "is corrupt");
+    reader.reset();
+    cluster.machine(0).ssd->faults.set({});
+  });
+}
+
 TEST(Rot, NoRootIsWrittenBeforeBothMapsAreDurable) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
     const Geometry geometry = cluster.engine().store().geometry;
@@ -300,6 +342,24 @@ TEST(SsdErrors, WithoutSpaceAFlushWaitsAndReadsGoOnUntilThereIsSome) {
   });
 }
 
+TEST(SsdErrors, ASetThatWaitsForSpaceCanBeRead) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    const Store& store = cluster.engine().store();
+    cluster.machine(0).ssd->faults.set(
+        failing(Access::write, {store.geometry.set_offset(0), UINT64_MAX}, Fault::no_space));
+    for (const Range set : Pieces({0, 1280 * KiB}, 64 * KiB))
+      ASSERT_OK(write_random(cluster, {set.begin, set.end - 4 * KiB}));
+    cluster.runtime.sleep(1s);
+    ASSERT_FALSE(store.device->progress().ok());
+    std::optional<Status> read;
+    const auto reader = cluster.runtime.spawn("reader", [&] { read = cluster.read(0, {0, MiB}); });
+    cluster.runtime.sleep(10s);
+    EXPECT_OK(read.value_or(fail(Fault::timeout, "still waiting")));
+    cluster.machine(0).ssd->faults.set({});
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
 TEST(SsdErrors, AStopKeepsEveryWriteWhenOnlyTheSetsLackSpace) {
   with_cluster(roomy(), [](Cluster& cluster) {
     const Store& store = cluster.engine().store();
@@ -354,8 +414,9 @@ TEST(DiskErrors, WithoutEtcdTwoChokedNodesNeverBothTakeOver) {
 
 class Failover : public ::testing::TestWithParam<bool> {
  protected:
-  static void run(const std::function<void(Cluster&)>& inject, size_t survivor) {
-    with_cluster({.paired = true, .etcd = GetParam()}, [&](Cluster& cluster) {
+  static void run(const std::function<void(Cluster&)>& inject, size_t survivor,
+                  WriteMode mode = WriteMode::write_back) {
+    with_cluster({.paired = true, .etcd = GetParam(), .mode = mode}, [&](Cluster& cluster) {
       Workload workload(cluster, 3, 10ms);
       cluster.runtime.sleep(200ms);
       inject(cluster);
@@ -389,6 +450,36 @@ TEST_P(Failover, AStandbyWithNoSpaceIsLeftBehind) {
             failing(Access::write, {0, UINT64_MAX}, Fault::no_space));
       },
       0);
+}
+
+TEST_P(Failover, AStandbyThatCannotWriteThroughIsLeftBehind) {
+  run([](Cluster& cluster) { cluster.machine(1).disks[0]->faults.set(failing(Access::write)); }, 0,
+      WriteMode::write_through);
+}
+
+TEST(SsdErrors, ASoleNodeWhoseSsdFailsAtAnyPointOfAJoinStillReads) {
+  uint64_t point = 0;
+  for (bool failed = true; failed && !HasFailure();) {
+    SCOPED_TRACE(++point);
+    with_cluster({.paired = true}, [&](Cluster& cluster) {
+      cluster.kill(1);
+      ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+      uint64_t left = point;
+      cluster.machine(0).ssd->faults.set([&](Access access, Range) {
+        if (access != Access::write || left == 0 || --left > 0) return Status();
+        return fail(Fault::io, "worn out");
+      });
+      ASSERT_OK(cluster.start(1));
+      while (left > 0 && !cluster.await_active(true, 1ms).ok()) {
+      }
+      failed = left == 0;
+      cluster.machine(0).ssd->faults.set({});
+      cluster.runtime.sleep(10s);
+      // Once it has recorded the peer as a member, it rightly steps down instead.
+      if (cluster.status(0)->role == Role::active) EXPECT_OK(cluster.read(0, {0, 8 * KiB}));
+    });
+  }
+  EXPECT_GT(point, 4U);
 }
 
 INSTANTIATE_TEST_SUITE_P(WithAndWithoutEtcd, Failover, ::testing::Bool());

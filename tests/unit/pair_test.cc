@@ -208,6 +208,40 @@ TEST(Manual, NodesThatBothServedAloneOverwriteNothingUntilTold) {
   });
 }
 
+TEST(Manual, APeerThatHasSeenAForcedEpochNeverClaimsFromAnEtcdThatHasNot) {
+  with_cluster({.paired = true}, [](Cluster& cluster) {
+    cluster.etcd.reachable[0] = false;
+    cluster.kill(1);
+    cluster.runtime.sleep(2s);
+    ASSERT_OK(promote(cluster, 0, {.force = true}));
+    ASSERT_OK(write_random(cluster, {0, 4096}));
+    cluster.network.bar_dialing(0, true);
+    ASSERT_OK(cluster.start(1));
+    cluster.runtime.sleep(1min);
+    EXPECT_EQ(cluster.status(1)->role, Role::waiting);
+    cluster.kill(0);
+    cluster.runtime.sleep(1min);
+    EXPECT_EQ(cluster.status(1)->role, Role::waiting);
+    cluster.network.bar_dialing(0, false);
+    ASSERT_OK(cluster.start(0));
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
+TEST(Resync, AStandbyThatJoinedBehindEtcdsBackTakesOver) {
+  with_cluster({.paired = true}, [](Cluster& cluster) {
+    cluster.kill(1);
+    ASSERT_OK(write_random(cluster, {0, 4096}));
+    cluster.etcd.reachable[0] = false;
+    ASSERT_OK(cluster.start(1));
+    ASSERT_OK(cluster.await_active(true));
+    ASSERT_OK(write_random(cluster, {4096, 8192}));
+    cluster.cut_power(0);
+    ASSERT_OK(cluster.await_active(false, 5s));
+    EXPECT_OK(cluster.read(1, cluster.volume(0)));
+  });
+}
+
 TEST(Slow, ALivePeerThatTakesNoWritesIsGivenUpOn) {
   with_cluster({.paired = true}, [](Cluster& cluster) {
     bool stuck = true;
