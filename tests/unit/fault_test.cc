@@ -476,7 +476,9 @@ TEST(SsdErrors, ASoleNodeWhoseSsdFailsAtAnyPointOfAJoinStillReads) {
       cluster.machine(0).ssd->faults.set({});
       cluster.runtime.sleep(10s);
       // Once it has recorded the peer as a member, it rightly steps down instead.
-      if (cluster.status(0)->role == Role::active) EXPECT_OK(cluster.read(0, {0, 8 * KiB}));
+      if (!cluster.machine(0).life->pair->gate().admit().ok()) return;
+      ASSERT_EQ(cluster.status(0)->role, Role::active);
+      EXPECT_OK(cluster.read(0, {0, 8 * KiB}));
     });
   }
   EXPECT_GT(point, 4U);

@@ -207,9 +207,9 @@ TEST(Power, WriteBackThatFillsTheLogHasItFolded) {
     // The other disk sleeps on, so this holds the tail.
     ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(1).begin, 100)));
     // Write-back makes whole blocks of these, and logs those.
-    for (uint64_t at = 0; log.fullness() < Log::kFoldAbove - 0.05; at += 4 * KiB) {
+    for (uint64_t at = 0; log.fullness() < Log::kFoldAbove - 0.05; at += 8 * KiB) {
       ASSERT_OK(write_random(cluster, Range::sized(at, 512)));
-      if (at % (32 * KiB) == 0) ASSERT_OK(cluster.flush(0));
+      if (at % (64 * KiB) == 0) ASSERT_OK(cluster.flush(0));
     }
     cluster.runtime.sleep(1s);
     ASSERT_OK(cluster.read(0, {8 * MiB, 8 * MiB + 4 * KiB}));
