@@ -4,6 +4,8 @@ namespace dormouse {
 namespace {
 // A frame, its header, and its share of the queues and ghosts.
 constexpr uint64_t kBytesPerPage = kPageBytes + sizeof(Page) + 16;
+constexpr uint64_t kCacheLineBytes = 64;
+constexpr uint64_t kPrefetchBytes = 8 * kCacheLineBytes;
 
 // Two batches are kept free, but each costs the manager a wake-up.
 size_t batch_for(size_t page_count) {
@@ -40,7 +42,12 @@ MutableBytes PageCache::frame_of(const Page* page, Range part) const {
 
 Page* PageCache::find_pinned(Address address) {
   Page* page = tree_of(address).find(page_number(address));
-  return page != nullptr && page->pin(round_down(address, kPageBytes)) ? page : nullptr;
+  if (page == nullptr) return nullptr;
+  // The pin is a barrier, so the frame's cache and TLB misses would otherwise wait for the header's.
+  const std::byte* frame = frame_of(page, {address, address}).data();
+  for (uint64_t ahead = 0; ahead < kPrefetchBytes; ahead += kCacheLineBytes)
+    __builtin_prefetch(frame + ahead);
+  return page->pin(round_down(address, kPageBytes)) ? page : nullptr;
 }
 
 bool PageCache::read(Range part, MutableBytes out, bool counts_as_use) {
