@@ -7,49 +7,56 @@ namespace {
 constexpr unsigned kWriteQueueDepth = 64;
 }
 
-WriteQueue::WriteQueue() = default;
+void WriteQueue::CloseRing::operator()(io_uring* ring) const {
+  io_uring_queue_exit(ring);
+  delete ring;
+}
 
-WriteQueue::~WriteQueue() {
-  if (ring_) io_uring_queue_exit(ring_.get());
+WriteQueue::Ring WriteQueue::take_ring() {
+  const Lock lock(mutex_);
+  if (!idle_.empty()) {
+    Ring ring = std::move(idle_.back());
+    idle_.pop_back();
+    return ring;
+  }
+  auto ring = std::make_unique<io_uring>();
+  forbidden_ = forbidden_ || io_uring_queue_init(kWriteQueueDepth, ring.get(), 0) != 0;
+  return Ring(forbidden_ ? nullptr : ring.release());
 }
 
 Result<std::vector<Device::Write>> WriteQueue::write(int fd,
                                                      std::span<const Device::Write> writes) {
-  const std::lock_guard lock(mutex_);
-  if (!ring_ && !forbidden_) {
-    ring_ = std::make_unique<io_uring>();
-    forbidden_ = io_uring_queue_init(kWriteQueueDepth, ring_.get(), 0) != 0;
-    if (forbidden_) ring_.reset();
-  }
+  Ring ring = take_ring();
   std::vector<Device::Write> undone;
   Status failure;
-  while (!writes.empty() && !forbidden_) {
+  while (!writes.empty() && ring) {
     const auto batch = writes.first(std::min<size_t>(writes.size(), kWriteQueueDepth));
     for (size_t i = 0; i < batch.size(); ++i) {
-      io_uring_sqe* entry = io_uring_get_sqe(ring_.get());
+      io_uring_sqe* entry = io_uring_get_sqe(ring.get());
       io_uring_prep_write(entry, fd, batch[i].data.data(),
                           static_cast<unsigned>(batch[i].data.size()), batch[i].offset);
       entry->user_data = i;
     }
     const auto taken = static_cast<size_t>(
-        std::max(io_uring_submit_and_wait(ring_.get(), static_cast<unsigned>(batch.size())), 0));
-    // What the kernel left in the queue must never be submitted later.
-    forbidden_ = taken < batch.size();
+        std::max(io_uring_submit_and_wait(ring.get(), static_cast<unsigned>(batch.size())), 0));
     for (size_t done = 0; done < taken; ++done) {
       io_uring_cqe* completion = nullptr;
-      while (const int error = io_uring_wait_cqe(ring_.get(), &completion))
+      while (const int error = io_uring_wait_cqe(ring.get(), &completion))
         CHECK(error == -EINTR || error == -EAGAIN);
       const Device::Write& write = batch[completion->user_data];
       const int result = completion->res;
-      io_uring_cqe_seen(ring_.get(), completion);
+      io_uring_cqe_seen(ring.get(), completion);
       if (result == -EIO || result == -ENOSPC) {
         failure = system_failure(-result, fmt::format("write at {}", write.offset));
       } else if (result != static_cast<int>(write.data.size())) {
         undone.push_back(write);
       }
     }
+    // What the kernel left in the queue must never be submitted later.
+    if (taken < batch.size()) ring.reset();
     writes = writes.subspan(taken);
   }
+  if (const Lock lock(mutex_); ring) idle_.push_back(std::move(ring));
   TRY(failure);
   undone.insert(undone.end(), writes.begin(), writes.end());
   return undone;

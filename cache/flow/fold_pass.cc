@@ -13,6 +13,10 @@ constexpr uint64_t kOnlyIfMapped = UINT64_MAX;
 double carry_cost(const Log& log, uint64_t payload_bytes) {
   return log.share_of(payload_bytes + 2 * sizeof(Record), 1 + payload_bytes / kMaxPayloadBytes);
 }
+
+bool may_store(const Volume& volume) {
+  return volume.mode != WriteMode::write_around || !volume.disk.online();
+}
 }  // namespace
 
 FoldPass::FoldPass(Store& store, Destager& destager, Plan plan)
@@ -45,6 +49,7 @@ void FoldPass::choose_jobs() {
     });
     for (const Range run : sets.within()) {
       for (const Range set : Pieces(run, set_bytes)) {
+        if (set.begin / set_bytes % plan_.lanes != plan_.lane) continue;
         Job& job = jobs_.emplace_back(Job{set, {}});
         index.for_each(set, [&](Range range, const LogEntry& entry) {
           job.extents.push_back({range, entry});
@@ -80,6 +85,25 @@ Result<FoldPass::Outcome> FoldPass::run() {
   destager_.notice();
   TRY(first_failure_);
   return std::move(outcome_);
+}
+
+Status FoldPass::store_dense_sets() {
+  choose_jobs();
+  TRY(store_.log.flush());
+  for (const Job& job : jobs_) {
+    if (store_.stopping || reclaim_failed_) break;
+    uint64_t data_bytes = 0;
+    for (const auto& [range, entry] : job.extents)
+      data_bytes += entry.kind == RecordKind::data ? range.size() : 0;
+    if (!is_dense(data_bytes) || !may_store(store_.volumes.at(job.range.begin))) continue;
+    RangeSet known = read_extents(job).known;
+    if (is_dense(known.bytes())) TRY(store_whole_blocks(job.range, known, 0));
+  }
+  return {};
+}
+
+bool FoldPass::is_dense(uint64_t bytes) const {
+  return bytes >= store_.geometry.set_bytes / kDenseDivisor;
 }
 
 void FoldPass::note(const Status& outcome) {
@@ -131,16 +155,15 @@ Status FoldPass::fold_set(const Job& job) {
   const Range set = job.range;
   const Geometry& geometry = store_.geometry;
   Volume& volume = store_.volumes.at(set.begin);
-  const bool may_store = volume.mode != WriteMode::write_around || !volume.disk.online();
   Contents contents = read_extents(job);
   if (store_.stopping) return stopped();
   RangeSet& known = contents.known;
 
-  const bool dense = known.bytes() >= geometry.set_bytes / kDenseDivisor;
+  const bool dense = is_dense(known.bytes());
   const uint64_t spare_if_sparse = plan_.emptying ? geometry.set_count / 4 : kOnlyIfMapped;
-  if (may_store) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
+  if (may_store(volume)) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
   // A set is still better than waking the disk.
-  if (may_store && !plan_.emptying && !may_carry(volume, known))
+  if (may_store(volume) && !plan_.emptying && !may_carry(volume, known))
     TRY(store_whole_blocks(set, known, 0));
 
   RangeSet completed = complete_blocks(set, contents);
@@ -152,7 +175,7 @@ Status FoldPass::fold_set(const Job& job) {
   // Dense data that found no set would only come round again.
   const bool no_room = dense && reclaim_failed_;
   const RangeSet& carriable = plan_.emptying || no_room ? completed : known;
-  if (may_store && may_carry(volume, carriable)) {
+  if (may_store(volume) && may_carry(volume, carriable)) {
     for (const Range range : carriable.within()) {
       TRY(carry(RecordKind::data, range, set.slice(image_.span(), range)));
       known.remove(range);

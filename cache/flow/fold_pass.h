@@ -14,7 +14,7 @@ namespace dormouse {
 // A part of a block that the sets hold is never patched in place, since a torn write would ruin
 // the rest. It is made whole from the set and carried, so that a later pass can store it.
 //
-// One pass runs at a time.
+// One pass runs at a time, except for the lanes of store_dense_sets().
 class FoldPass {
  public:
   struct Plan {
@@ -27,6 +27,9 @@ class FoldPass {
     bool may_carry = true;
     Need need = Need::space;
     KeepGoing keep_going;
+    // For store_dense_sets(): chooses the sets whose number leaves this remainder.
+    uint64_t lane = 0;
+    uint64_t lanes = 1;
   };
   struct Outcome {
     Range rest;  // of the plan's range, if the pass was ended early
@@ -37,6 +40,9 @@ class FoldPass {
   FoldPass(Store& store, Destager& destager, Plan plan);
   // Goes on past a disk that fails, and reports the first failure.
   Result<Outcome> run();
+  // In place of run(): only stores the whole blocks of dense sets. That needs no order, so several
+  // lanes can keep an SSD busy side by side.
+  Status store_dense_sets();
 
  private:
   struct Job {
@@ -54,6 +60,7 @@ class FoldPass {
   Contents read_extents(const Job& job);
   Status store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets);
   RangeSet complete_blocks(Range set, Contents& contents);
+  bool is_dense(uint64_t bytes) const;
   bool may_carry(const Volume& volume, const RangeSet& ranges) const;
   Status carry(RecordKind kind, Range range, Bytes data);
   Status write_carried();

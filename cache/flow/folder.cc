@@ -3,6 +3,7 @@
 namespace dormouse {
 namespace {
 constexpr double kWindowShare = 0.1;
+constexpr uint64_t kLanes = 3;
 // Writers are slowed from the first mark, and held to the rate of folding at the second.
 constexpr double kPaceFrom = 0.62;
 constexpr double kPaceFullyAt = 0.77;
@@ -28,6 +29,7 @@ Duration Folder::step() {
   const double fullness_at_start = store_.log.fullness();
   const FoldPass::Plan plan{.before = store_.log.window_end(kWindowShare),
                             .keep_going = [] { return true; }};
+  store_dense_sets(plan);
   const Status folded = FoldPass(store_, destager_, plan).run().status();
   const double fullness_before = store_.log.fullness();
   if (const Status stored = store_.checkpoint(); !stored.ok()) {
@@ -50,6 +52,18 @@ Duration Folder::step() {
   retry_at_ =
       ended + (freed_some && store_.log.fullness() > kPaceFrom ? Duration(10ms) : backoff_.next());
   return 0s;
+}
+
+void Folder::store_dense_sets(FoldPass::Plan plan) {
+  std::array<std::unique_ptr<Thread>, kLanes> joined_on_return;
+  plan.lanes = kLanes;
+  for (auto& thread : joined_on_return) {
+    thread = store_.runtime.spawn("dm-fold", [this, plan] {
+      // The pass that follows meets the same failure, and reports it.
+      std::ignore = FoldPass(store_, destager_, plan).store_dense_sets();
+    });
+    ++plan.lane;
+  }
 }
 
 Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const KeepGoing& keep_going) {

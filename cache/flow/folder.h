@@ -29,6 +29,7 @@ class Folder {
 
  private:
   Duration step();
+  void store_dense_sets(FoldPass::Plan plan);
 
   Store& store_;
   Destager& destager_;

@@ -108,4 +108,4 @@ def soak(rig, options):
             print(
                 f"{name} {figure}, highest in each quarter: {[round(value) for value in quarters]}"
             )
-            assert quarters[3] <= 1.1 * quarters[1] + 4, f"{name} {figure} keeps growing"
+            assert quarters[3] <= 1.05 * max(quarters[:2]) + 2, f"{name} {figure} keeps growing"
