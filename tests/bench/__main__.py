@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from pathlib import Path
 
 from bench.at_rest import footprint
 from bench.in_guests import kernel, rdma
@@ -9,6 +10,12 @@ from bench.in_process import hits, modelled
 from bench.over_nbd import nbd
 from bench.pairs import endurance, failover, soak
 from rig.nodes import Rig
+
+
+def processor_ticks():
+    """All of them, and those that a hypervisor gave to other machines."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return sum(ticks), ticks[-1]
 
 
 def main():
@@ -23,10 +30,13 @@ def main():
     parser.add_argument("parts", nargs="*", default=list(parts)[:-2], help=", ".join(parts))
     options = parser.parse_args()
     for name in options.parts:
+        before = processor_ticks()
         with tempfile.TemporaryDirectory(
             prefix="dormouse-bench-", dir="/var/tmp"
         ) as directory, Rig(directory) as rig:
             parts[name](rig, options)
+        passed, stolen = (now - then for now, then in zip(processor_ticks(), before))
+        print(f"{name}: {stolen / passed:.0%} of the processors' time was stolen by the host")
 
 
 main()
