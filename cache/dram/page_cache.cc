@@ -43,7 +43,7 @@ MutableBytes PageCache::frame_of(const Page* page, Range part) const {
 Page* PageCache::find_pinned(Address address) {
   Page* page = tree_of(address).find(page_number(address));
   if (page == nullptr) return nullptr;
-  // The pin is a barrier, so the frame's cache and TLB misses would otherwise wait for the header's.
+  // The pin is a barrier: without this, the frame's cache and TLB misses wait for the header's.
   const std::byte* frame = frame_of(page, {address, address}).data();
   for (uint64_t ahead = 0; ahead < kPrefetchBytes; ahead += kCacheLineBytes)
     __builtin_prefetch(frame + ahead);
