@@ -287,6 +287,7 @@ Status Engine::drain() {
     outcome = fail(written.fault(), "{}; still dirty: {}", written.message(),
                    describe(store_->dirty(volume->range()).within()));
   }
+  if (store_->stopping) return stopped();  // the stop's checkpoint must be the last
   TRY(store_->checkpoint());
   TRY(outcome);
   return lost(lost_ranges());

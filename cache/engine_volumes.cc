@@ -1,4 +1,6 @@
 // The engine's care of volumes and their disks, as opposed to requests.
+#include <set>
+
 #include "cache/engine.h"
 
 namespace dormouse {
@@ -36,6 +38,15 @@ Status Engine::grow_volume(Volume& volume, std::unique_ptr<Device> larger) {
     return fail(Fault::refused, "volume \"{}\": {} has shrunk, or is now another disk", volume.name,
                 old.name);
   }
+  Status grown;
+  // Read-ahead takes no range lock.
+  caretaker_of(volume.disk.spindle())->without_background_work([&] {
+    grown = switch_device(volume, std::move(larger));
+  });
+  return grown;
+}
+
+Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> larger) {
   // The cache pads the last block with zeroes, where the disk may now have data.
   const Range last = Range{volume.range().end, volume.range().end}.widen(
       std::max(store_->geometry.block_bytes, kPageBytes));
@@ -93,13 +104,15 @@ Status Engine::discard(Volume& volume) {
 }
 
 Status Engine::sleep_disks() {
+  const std::vector<Volume*> all = volumes().all();
+  const auto controlled = [](const Volume* volume) { return volume->disk.spindle().controlled(); };
+  const bool any_controlled = std::any_of(all.begin(), all.end(), controlled);
   Status outcome;
-  bool any_controlled = false;
-  for (const auto& caretaker : caretakers_.get())
-    any_controlled |= caretaker->spindle().controlled();
-  for (const auto& caretaker : caretakers_.get()) {
-    if (any_controlled && !caretaker->spindle().controlled()) continue;
-    const Status slept = caretaker->sleep_now();
+  std::set<const Spindle*> asked;
+  for (const Volume* volume : all) {
+    const Spindle& spindle = volume->disk.spindle();
+    if ((any_controlled && !spindle.controlled()) || !asked.insert(&spindle).second) continue;
+    const Status slept = caretaker_of(spindle)->sleep_now();
     if (outcome.ok()) outcome = slept;
   }
   return outcome;

@@ -119,6 +119,8 @@ Status Caretaker::settle_and_sleep(bool unless_needed) {
   // Every writer flushes before it lets go of its lock; holding them all keeps it so.
   std::vector<IoGuard> writers;
   for (Volume* volume : volumes()) writers.emplace_back(volume->disk.writer());
+  // Write-back may have outlasted this node's role.
+  if (volumes().empty()) return fail(Fault::refused, "only the active node controls a shared disk");
   return spindle_.sleep(unless_needed ? demands : spindle_.demands());
 }
 
@@ -126,15 +128,15 @@ Status Caretaker::sleep_now() {
   if (!spindle_.controlled())
     return fail(Fault::refused, "no power control: {}", spindle_.report().problem);
   const IoGuard guard(work_lock_);
-  if (volumes().empty()) return fail(Fault::refused, "only the active node controls a shared disk");
-  return spindle_.asleep() ? Status() : settle_and_sleep(false);
+  return spindle_.asleep() && !volumes().empty() ? Status() : settle_and_sleep(false);
 }
 
 Duration Caretaker::step() {
   const IoGuard guard(work_lock_);
   const Instant now = store_.runtime.now();
   const Duration quiet = activity_.quiet_for();
-  if (volumes().empty()) return kTick;
+  const std::vector<Volume*> own = volumes();
+  if (own.empty()) return kTick;
   dirty_since_ = dirty() ? std::min(dirty_since_, now) : kNever;
 
   std::optional<Need> need = requested_.exchange({});
@@ -163,7 +165,7 @@ Duration Caretaker::step() {
   if (now >= sleep_at) {
     const Status slept = settle_and_sleep(true);
     if (slept.is(Fault::io)) {
-      store_.runtime.warn("{}: {}", volumes().front()->disk.info().name, slept.message());
+      store_.runtime.warn("{}: {}", own.front()->disk.info().name, slept.message());
       sleep_retry_at_ = store_.runtime.now() + sleep_backoff_.next();
     }
     if (slept.ok()) sleep_backoff_.reset();

@@ -82,6 +82,7 @@ Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need
   for (size_t next = 0; going && next < sets.size();) {
     // One hold covers reading a set, writing it and marking it, so no other writer comes between.
     const IoGuard writer(volume.disk.writer());
+    if (store_.stopping) break;  // a stop may have recorded the disk's last change
     const uint64_t ticket = volume.disk.ticket();
     std::vector<Range> written;
     while (going && next < sets.size() && written.size() < sets_between_flushes) {

@@ -25,7 +25,7 @@ Volume* Volumes::find(std::string_view name) const {
 }
 
 Volume& Volumes::at(Address address) const {
-  Volume* volume = find(volume_of(address));
+  Volume* volume = last_listed_.at(volume_of(address));
   CHECK(volume != nullptr);
   return *volume;
 }
@@ -40,6 +40,7 @@ std::vector<Volume*> Volumes::all() const {
 
 Volume& Volumes::add(std::unique_ptr<Volume> volume) {
   const Lock lock(mutex_);
+  last_listed_.at(volume->id) = volume.get();
   listed_.at(volume->id) = volume.get();
   return *owned_.emplace_back(std::move(volume));
 }

@@ -53,6 +53,7 @@ class Volumes {
  public:
   Volume* find(VolumeId id) const { return id < kMaxVolumes ? listed_.at(id).load() : nullptr; }
   Volume* find(std::string_view name) const;
+  // Or the one that last had this number, with its disk closed: a removal may overtake a look.
   Volume& at(Address address) const;
   Volume& numbered(VolumeId id) const { return at(address_of(id, 0)); }
   std::vector<Volume*> all() const;
@@ -62,6 +63,7 @@ class Volumes {
 
  private:
   std::array<std::atomic<Volume*>, kMaxVolumes> listed_{};
+  std::array<std::atomic<Volume*>, kMaxVolumes> last_listed_{};
   Mutex mutex_;
   std::vector<std::unique_ptr<Volume>> owned_ GUARDED_BY(mutex_);
 };

@@ -48,7 +48,8 @@ Status Disk::request(Need need, Request run, bool may_repeat) {
     return fail(Fault::not_serving, "{} is the other node's to use", info().name);
   };
   const auto device = device_.get();
-  if (!online() || !device) return offline();
+  if (!device) return fail(Fault::not_serving, "{} is closed", info().name);
+  if (!online()) return offline();
   const Spindle::Use use(*spindle_, need);
   if (!online()) return offline();  // waking takes time
   ++traffic_.requests;

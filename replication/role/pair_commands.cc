@@ -194,7 +194,15 @@ Status Pair::reconfigure(const std::function<Status()>& change) {
   const IoGuard guard(decisions_);
   if (leaving_) return stopped();
   TRY(sign_out());
-  if (const peer::Report own = ledger_.report(); is_member(own) && !is_sole_member(own)) {
+  const peer::Report own = ledger_.report();
+  // A removal takes dirty data for copies if the disk is not this node's to write.
+  if (own.shared_disks() && !own.active() && context_.engine.dirty_bytes() > 0 &&
+      (own.state().pair_id() == 0 || is_sole_member(own))) {
+    return fail(Fault::refused,
+                "this node alone has dirty data, and cannot write it back until it serves; see "
+                "`dormouse status`");
+  }
+  if (is_member(own) && !is_sole_member(own)) {
     return fail(Fault::refused,
                 "volumes change on the standby first: edit its configuration and run `dormouse "
                 "reload` there, then here");
@@ -211,7 +219,15 @@ Status Pair::drain() {
   const auto lead = lead_.get();
   const std::shared_ptr<Replica> replica =
       lead && lead->status().ok() ? lead->view().replica : nullptr;
-  if (!replica || settings_.shared_disks) return context_.engine.drain();
+  if (!replica || settings_.shared_disks) {
+    const peer::Report own = ledger_.report();
+    TRY(context_.engine.drain());
+    if (own.state().pair_id() == 0 || is_member(own)) return {};
+    return fail(Fault::refused,
+                "this node's cache is drained, but it is not in sync, so the disks may lack "
+                "writes; run `dormouse drain` on node \"{}\"",
+                membership_of(own).active_name());
+  }
   // A standby that is still being filled would not be a full copy afterwards.
   while (lead->status().ok() && lead->view().phase != Lead::Phase::in_sync &&
          lead->view().problem.empty())

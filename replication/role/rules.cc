@@ -56,6 +56,12 @@ bool should_yield(const peer::Report& own, const peer::Report& other) {
   return crossed ? own.node() < other.node() : membership_of(other).active() == other.node();
 }
 
+// Restarted with other settings, it cannot follow the active node, which may be waiting for it.
+bool must_sign_out(const peer::Report& own, const peer::Report& other) {
+  return other.active() && !is_sole_member(other) && epoch_of(own) == epoch_of(other) &&
+         is_member(own) && !check_compatible(own, other).ok();
+}
+
 // Trouble that passes can strike both nodes at once, and each would then leave the other behind. So
 // only the arbiter, or having been the active node, lets one act on it.
 bool failed_beside(const peer::Report& own, const peer::Report& other) {
@@ -91,6 +97,8 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
       should_yield(own, *other)) {
     return {Move::yield, "the peer has every write"};
   }
+  if (other != nullptr && must_sign_out(own, *other))
+    return {Move::yield, "the nodes' configurations differ"};
   // The arbiter may never have heard of that epoch, and would grant a claim.
   if (other != nullptr && is_member(own) && has_gone_on(*other, own))
     return {Move::stand_aside, fmt::format("node \"{}\" has gone on alone", other->name())};

@@ -39,6 +39,7 @@ struct PairContext {
   PairSettings settings;
   // Makes sure that the peer can no longer write a shared disk.
   std::function<Status()> fence;
+  std::function<std::string()> default_export = nullptr;
 };
 
 }  // namespace dormouse

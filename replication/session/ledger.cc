@@ -46,6 +46,7 @@ peer::Report Ledger::report() const {
   report.set_name(context_.settings.node_name);
   *report.mutable_state() = state();
   report.set_nbd_listen(context_.settings.nbd_listen);
+  if (context_.default_export) report.set_default_export(context_.default_export());
   report.set_dirty_before_pairing(report.state().pair_id() == 0 &&
                                   context_.engine.dirty_bytes() > 0);
   report.set_active(active_);

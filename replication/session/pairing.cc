@@ -66,6 +66,8 @@ Status check_compatible(const peer::Report& own, const peer::Report& other) {
                                 volume.name()));
     }
   }
+  // A client that names no export would find another volume after a failover.
+  if (own.default_export() != other.default_export()) return differ("which volume comes first");
   return {};
 }
 

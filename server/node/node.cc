@@ -67,8 +67,9 @@ Status Node::open_pair(std::function<void()> drop_clients) {
     if (!serving) drop_clients();
     hooks_.role_changed(serving);
   };
+  const auto default_export = [this] { return config()->volumes.front().name; };
   TRY_ASSIGN(pair_, Pair::open({runtime_, engine(), *network_, *rdma_, arbiter_.get(),
-                                config()->pair, fence},
+                                config()->pair, fence, default_export},
                                on_role));
   return {};
 }

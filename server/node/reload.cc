@@ -16,6 +16,32 @@ uint64_t local_size(const std::string& location) {
   return static_cast<uint64_t>(std::max<off_t>(lseek(file.get(), 0, SEEK_END), 0));
 }
 
+// Clients that name no export would get another volume, and only after the next start.
+Status check_default_export(const Config& old, const Config& fresh) {
+  for (const VolumeConfig& volume : old.volumes) {
+    if (fresh.find_volume(volume.name) == nullptr) continue;
+    if (volume.name == fresh.volumes.front().name) break;
+    return fail(Fault::refused, "volume \"{}\" is the default export, so it must stay first",
+                volume.name);
+  }
+  return {};
+}
+
+// As after a renaming. Only a local disk that is not shared has a lock against this.
+Status check_disk_is_free(const Config& old, const Volumes& running, const VolumeConfig& settings,
+                          const DeviceInfo& disk) {
+  for (const Volume* volume : running.all()) {
+    const VolumeConfig* known = old.find_volume(volume->name);
+    if ((known != nullptr && known->backing == settings.backing) ||
+        (!disk.identity.empty() && disk.identity == volume->disk.info().identity)) {
+      return fail(Fault::refused,
+                  R"(volume "{}" has the disk of "{}"; remove that one and reload, then add it)",
+                  settings.name, volume->name);
+    }
+  }
+  return {};
+}
+
 }  // namespace
 
 Status Node::remove_volume(Volume& volume) {
@@ -49,6 +75,7 @@ Result<std::string> Node::reload() {
   const IoGuard guard(reload_lock_);
   const std::shared_ptr<const Config> old = config();
   TRY_ASSIGN(const Config fresh, load_config(old->path));
+  TRY(check_default_export(*old, fresh));
   const bool shared = old->pair.shared_disks;
   std::string done;
 
@@ -68,6 +95,7 @@ Result<std::string> Node::reload() {
                disks_.open(settings, volume != nullptr ? Locking::none : old->disk_locking()));
     const auto setup = std::make_shared<VolumeSetup>(std::move(opened));
     if (volume == nullptr) {
+      TRY(check_disk_is_free(*old, engine().volumes(), settings, setup->device->info()));
       changes.emplace_back([this, setup, shared, &settings, &done] {
         TRY(engine().add_volume(std::move(*setup), shared));
         publish_volume(settings);

@@ -64,6 +64,30 @@ def test_volumes_are_added_grown_and_removed_while_another_serves(rig, paired):
     journal.verify(active.uri())
 
 
+def test_reload_refuses_two_volumes_on_one_disk_and_a_new_default_export(rig):
+    node = rig.single(volumes=[{}, {"name": "old", "backing": rig.nbdkit("disk", "memory", "8M")}])
+    client = connect(node.uri("old"))
+    node.volumes[1]["name"] = "new"
+    node.save()
+    assert 'has the disk of "old"' in node.do("reload", fails=True)
+    node.volumes[1]["name"] = "old"
+    node.volumes.reverse()
+    node.save()
+    assert "must stay first" in node.do("reload", fails=True)
+    assert [volume["name"] for volume in node.status()["volumes"]] == ["data", "old"]
+    client.pwrite(b"still served", 0)
+
+
+def test_nodes_with_different_default_exports_do_not_pair(rig):
+    nodes = rig.pair(start=False, volumes=[{}, {"name": "other"}])
+    nodes[1].volumes.reverse()
+    for node in nodes:
+        node.save()
+        node.do("format")
+        node.start()
+    assert "which volume comes first" in nodes[0].do("promote", "--initial", fails=True)
+
+
 def test_a_mode_changes_while_serving_and_a_drained_cache_is_replaced(rig):
     node = rig.single()
     handle = connect(node.uri())

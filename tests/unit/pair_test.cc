@@ -97,6 +97,8 @@ TEST(Resync, IsRateLimitedResumableAndNeverPromotesAHalfSyncedNode) {
 
     cluster.kill(0);
     EXPECT_FAILS(promote(cluster, 1, {.force = true, .accept_data_loss = true}), "partly synced");
+    EXPECT_FAILS(cluster.call(1, [](Cluster::Life& life) { return life.pair->drain(); }),
+                 "not in sync");
     ASSERT_OK(cluster.start(0));
     ASSERT_OK(cluster.await_active(true));
     EXPECT_LE(resync_bytes(cluster, 0), 48 * MiB);

@@ -191,6 +191,28 @@ TEST(Power, ReadAheadSparesTheNextWakeAndTheStandbyLearnsWhatIsHot) {
   });
 }
 
+TEST(Power, ANodeThatHandsOverDuringItsLastWriteBackLeavesASharedDiskSpinning) {
+  std::map<const Runtime*, Drive> drives;
+  Cluster::Options options = roomy();
+  options.paired = options.shared_disks = true;
+  options.hdd_latency = 100ms;
+  options.make_spindle = [&](Runtime& runtime) {
+    return std::make_shared<Spindle>(runtime,
+                                     std::make_unique<FakeDriver>(drives[&runtime].stopped),
+                                     SleepSettings{.read_ahead = false});
+  };
+  with_cluster(options, [&](Cluster& cluster) {
+    ASSERT_OK(cluster.engine().wake_disks());
+    ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
+    const auto sleeper = cluster.runtime.spawn(
+        "sleeper", [&] { EXPECT_FAILS(cluster.engine().sleep_disks(), "only the active node"); });
+    cluster.runtime.sleep(1s);
+    ASSERT_OK(cluster.call(0, [](Cluster::Life& life) { return life.pair->switchover(); }));
+    cluster.runtime.sleep(5s);
+    EXPECT_FALSE(drives[cluster.machine(0).life->process.get()].stopped);
+  });
+}
+
 TEST(Power, WriteBackThatFillsTheLogHasItFolded) {
   std::array<bool, 2> stopped{};
   Cluster::Options options = roomy();
