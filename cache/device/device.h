@@ -39,6 +39,8 @@ class Device {
   // Really writes them, where zero() may only make a note.
   Status write_zeroes(Range offsets);
   virtual Status flush() = 0;
+  // A device that would repeat unflushed writes after a fault below it must no longer do so.
+  virtual void abandon_unflushed() {}
 
   // The parts of `offsets` that may hold something other than zeroes.
   virtual Ranges allocated(Range offsets) { return {offsets}; }

@@ -33,6 +33,14 @@ void Disk::close() {
   devices_.clear();
 }
 
+void Disk::release() {
+  const IoGuard writer(writer_);
+  const auto device = device_.get();
+  if (!device || !unflushed_) return;
+  ++failed_flushes_;  // so their data stays dirty
+  device->abandon_unflushed();
+}
+
 uint64_t Disk::modification_stamp() const {
   const auto device = device_.get();
   return device ? device->modification_stamp() : 0;

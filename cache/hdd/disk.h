@@ -38,6 +38,8 @@ class Disk {
   // every request is refused and the device is left alone.
   void permit_until(Instant deadline) { permitted_until_ = deadline; }
   bool online() const { return runtime_.now() < permitted_until_.load(); }
+  // Once offline, before the other node may write: sees that no write of ours can still land.
+  void release();
   // Reads even when offline, to compare notes with the node that has the disk.
   Status glance(Range range, MutableBytes out);
   // The latest error, once several writes or flushes in a row have failed.

@@ -55,11 +55,8 @@ void Pair::stop_serving() {
   gate_.close();
   on_role_(false);
   end_lead(fail(Fault::io, "this node has stepped down"));
-  if (settings_.shared_disks) {
-    // The gate has taken the disks offline; this waits for writes that had already begun.
-    for (Volume* volume : context_.engine.volumes().all())
-      const IoGuard writer(volume->disk.writer());
-  }
+  if (!settings_.shared_disks) return;
+  for (Volume* volume : context_.engine.volumes().all()) volume->disk.release();
 }
 
 void Pair::step_down(const std::string& why) {

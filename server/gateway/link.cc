@@ -23,7 +23,19 @@ void give_up_after_a_minute(int socket) {
   setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
 }
 
+// Or the kernel would go on sending a write that we gave up on, even after our death.
+void discard_unsent_on_close(int socket, bool discard) {
+  const linger value{.l_onoff = discard ? 1 : 0, .l_linger = 0};
+  setsockopt(socket, SOL_SOCKET, SO_LINGER, &value, sizeof value);
+}
+
 }  // namespace
+
+Link::~Link() {
+  // Spares the server's log a reset.
+  if (state_ == State::ready && nbd_aio_in_flight(handle()) == 0)
+    discard_unsent_on_close(nbd_aio_get_fd(handle()), false);
+}
 
 Result<std::unique_ptr<Link>> Link::dial(const std::string& uri, const RelayOptions& options,
                                          Purpose purpose, GatewayTag tag, Instant now) {
@@ -39,7 +51,9 @@ Result<std::unique_ptr<Link>> Link::dial(const std::string& uri, const RelayOpti
   if (!options.tls_certificates.empty())
     nbd_set_tls_certificates(nbd, options.tls_certificates.c_str());
   if (nbd_aio_connect_uri(nbd, uri.c_str()) < 0) {
-    if (nbd_get_errno() == EINVAL) return fail(Fault::invalid, "{}: {}", uri, last_error());
+    // EINVAL is also the kernel's word for a blackhole route, which may pass.
+    if (nbd_get_errno() == EINVAL && last_error().find(": connect: ") == std::string::npos)
+      return fail(Fault::invalid, "{}: {}", uri, last_error());
     link->die();
   }
   link->advance(0);
@@ -116,6 +130,7 @@ void Link::read_info() {
            .can_trim = nbd_can_trim(nbd) == 1,
            .label = ExportLabel::parse(description.get())};
   state_ = State::ready;
+  if (purpose_ == Purpose::serve) discard_unsent_on_close(nbd_aio_get_fd(nbd), true);
   if (purpose_ == Purpose::scout) nbd_aio_opt_abort(nbd);
 }
 

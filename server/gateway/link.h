@@ -40,6 +40,7 @@ class Link {
   // Fails only for a URI or options that can never work.
   static Result<std::unique_ptr<Link>> dial(const std::string& uri, const RelayOptions& options,
                                             Purpose purpose, GatewayTag tag, Instant now);
+  ~Link();
 
   pollfd interest() const;
   void advance(short events);

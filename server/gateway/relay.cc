@@ -255,14 +255,15 @@ void Relay::finish(Sent sent) {
       give_up(system_failure(outcome, "cannot restore a write that the server lost"));
     return;
   }
+  // Sent before the restoring began, so it does not cover that.
+  if (restored_ && request.kind == Kind::flush) return queued_.push_front(std::move(request));
   const auto done = std::exchange(request.done, {});
   const bool changes = request.kind != Kind::read && request.kind != Kind::flush;
-  for (; outcome == 0 && request.kind == Kind::flush && flushed_count_ < sent.covers;
-       ++flushed_count_) {
-    unflushed_bytes_ -= weight(unflushed_.front());
-    held_bytes_ -= weight(unflushed_.front());
-    unflushed_.pop_front();
-  }
+  // Dormouse answers FUA with a full flush. It may ignore a trim altogether.
+  const bool flushes =
+      request.kind == Kind::flush || (info_->label && changes && request.kind != Kind::trim &&
+                                      (request.flags & LIBNBD_CMD_FLAG_FUA) != 0);
+  if (outcome == 0 && flushes) retire(sent.covers);
   // A write with FUA too: restoring an older one must not bury it.
   if (outcome == 0 && changes) {
     unflushed_bytes_ += weight(request);
@@ -273,6 +274,14 @@ void Relay::finish(Sent sent) {
   done(outcome);
 }
 
+void Relay::retire(uint64_t count) {
+  for (; flushed_count_ < count; ++flushed_count_) {
+    unflushed_bytes_ -= weight(unflushed_.front());
+    held_bytes_ -= weight(unflushed_.front());
+    unflushed_.pop_front();
+  }
+}
+
 void Relay::flush_if_due() {
   if (own_flush_pending_ || unflushed_.empty() || !failure_.ok()) return;
   const Instant now = runtime_.now();
@@ -281,12 +290,19 @@ void Relay::flush_if_due() {
   own_flush_pending_ = true;
   submit({.done = [this](int error) {
     own_flush_pending_ = false;
-    if (error == 0 || !failure_.ok()) return;
-    own_flush_retry_at_ = runtime_.now() + 1s;
-    // Or clients would wait for ever for room.
-    if (unflushed_bytes_ >= kMaxHeldBytes)
-      give_up(system_failure(error, "the server cannot flush"));
+    if (error != 0 && failure_.ok()) own_flush_failed(error);
   }});
+}
+
+void Relay::own_flush_failed(int error) {
+  own_flush_retry_at_ = runtime_.now() + 1s;
+  // Or clients would wait for ever for room.
+  if (unflushed_bytes_ >= kMaxHeldBytes)
+    return give_up(system_failure(error, "the server cannot flush"));
+  if (info_->label) return;
+  // No client has heard of this, and another server may drop the writes and fail only once.
+  runtime_.warn("a flush failed; writing {} unflushed writes again", unflushed_.size());
+  restored_ = 0;
 }
 
 }  // namespace dormouse

@@ -44,6 +44,9 @@ class Relay {
     return held_bytes_ < kMaxHeldBytes && queued_.size() + sent_.size() < 1024;
   }
   void submit(RelayRequest request);
+  bool restoring() const { return restored_ && failure_.ok(); }
+  // They will not be restored. Only while nothing of the caller's is pending or being restored.
+  void abandon_unflushed() { retire(flushed_count_ + unflushed_.size()); }
   // Nothing is pending, and nothing is unflushed.
   bool settled() const { return queued_.empty() && sent_.empty() && unflushed_.empty(); }
   const Status& failure() const { return failure_; }
@@ -53,7 +56,7 @@ class Relay {
   struct Sent {
     RelayRequest request;
     bool restoring = false;
-    uint64_t covers = 0;  // for a flush: how many writes had been answered
+    uint64_t covers = 0;  // how many writes had been answered when it was sent
     std::optional<int> outcome;
     Relay* relay = nullptr;
     uint64_t id = 0;
@@ -67,7 +70,9 @@ class Relay {
   void restore_some();
   void send(RelayRequest request, bool restoring);
   void finish(Sent sent);
+  void retire(uint64_t count);
   void flush_if_due();
+  void own_flush_failed(int error);
   void give_up(const Status& why);
 
   Runtime& runtime_;

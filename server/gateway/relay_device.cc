@@ -16,6 +16,11 @@ class RelayDevice final : public Device {
 
   Status flush() override { return run({}); }
 
+  void abandon_unflushed() override {
+    const std::lock_guard lock(mutex_);
+    relay_->abandon_unflushed();
+  }
+
  private:
   Status run(RelayRequest request) {
     const std::lock_guard lock(mutex_);
@@ -23,7 +28,7 @@ class RelayDevice final : public Device {
     std::optional<int> outcome;
     request.done = [&](int error) { outcome = error; };
     relay_->submit(std::move(request));
-    while (!outcome) relay_->poll_once();
+    while (!outcome || relay_->restoring()) relay_->poll_once();
     if (*outcome == 0) return {};
     return relay_->failure().ok() ? system_failure(*outcome, info().name)
                                   : Status(Fault::io, relay_->failure().message());

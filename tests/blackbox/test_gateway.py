@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import time
+from pathlib import Path
 
 import nbd
 import pytest
@@ -121,6 +122,37 @@ def test_writes_that_a_power_cut_took_are_restored(rig):
     assert handle.pread(9000, 0) == b"a" * 50 + b"b" * 10 + bytes(10) + b"b" * 80 + b"a" * 8850
 
 
+def test_writes_that_a_fua_has_made_durable_are_not_restored(rig):
+    node = rig.single()
+    uri, gateway = follow(rig, [node])
+    handle = connect(uri)
+    handle.pwrite(b"old", 0)
+    handle.pwrite(b"new", 0, nbd.CMD_FLAG_FUA)
+    gateway.send_signal(signal.SIGSTOP)
+    node.lose_memory()
+    node.start()
+    gateway.send_signal(signal.SIGCONT)
+    assert handle.pread(3, 0) == b"new"
+    assert node.volume()["written_bytes"] <= 3
+
+
+def test_writes_that_another_server_drops_in_a_failed_flush_are_restored(rig):
+    disk, failed = rig.disk("plain.img", MiB), rig.directory / "failed"
+    server = rig.nbdkit(
+        "plain",
+        "eval",
+        "get_size=echo 1M",
+        f"pread=dd if={disk} skip=$4 count=$3 iflag=count_bytes,skip_bytes",
+        f"pwrite=dd of={disk} seek=$4 conv=notrunc oflag=seek_bytes",
+        f"flush=[ -e {failed} ] || {{ fallocate -p -l 1M {disk}; touch {failed}; exit 1; }}",
+    )
+    handle = connect(rig.gateway(server)[0])
+    handle.pwrite(b"answered", 0)
+    wait_for(failed.exists)
+    handle.flush()
+    assert Path(disk).read_bytes()[:8] == b"answered"
+
+
 def test_flushed_writes_that_may_be_lost_fail_loudly(rig):
     first, second = rig.pair()
     uri, gateway = follow(rig, [first, second])
@@ -147,6 +179,11 @@ def test_it_never_turns_to_another_volume_and_gives_up_at_its_limit(rig):
         handle.pwrite(b"astray", 0)
     assert time.monotonic() - began >= 1 and gateway.wait(60) == 1
     assert stranger.volume()["written_bytes"] == 0
+
+
+@pytest.mark.parametrize("uri", ["http://127.0.0.1/data", "127.0.0.1", "nbd+unix:///data"])
+def test_a_uri_that_can_never_work_is_refused_at_once(rig, uri):
+    assert uri in run(DORMOUSE, "connect", "--socket", rig.memory / "sock", uri, fails=True)
 
 
 @pytest.mark.parametrize("topology", [[], ["--shared"]])

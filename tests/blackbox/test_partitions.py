@@ -4,8 +4,9 @@ import itertools
 import os
 import time
 
+import nbd
 import pytest
-from rig.load import Journal, qemu_rides_through
+from rig.load import Journal, connect, qemu_rides_through
 from rig.nodes import ROOT, Etcd, GiB, MiB, Node, await_in_sync, form_pair, run, wait_for
 
 ADDRESS = {"a": "192.0.2.1", "b": "192.0.2.2", "etcd": "192.0.2.3"}
@@ -155,3 +156,29 @@ def test_qemu_follows_a_floating_address_that_the_example_hook_moves(rig, lan):
     qemu = [*lan.inside("etcd"), "qemu-io", "--image-opts", drive]
     qemu_rides_through(qemu, first, lambda: first.do("switchover"))
     wait_for(lambda: holders() == ["b"])
+
+
+def test_a_write_that_a_dead_gateway_had_not_delivered_never_lands(rig, lan):
+    node = rig.single(node={"listen": f"{ADDRESS['a']}:10809"}, prefix=lan.inside("a"))
+    uri, gateway = rig.gateway(node.uri(), prefix=lan.inside("b"))
+    handle = connect(uri)
+
+    def undelivered():
+        sockets = run(*lan.inside("b"), "ss", "-Htn", "exclude", "syn-sent").splitlines()
+        return sum(int(line.split()[2]) for line in sockets) >= 4096
+
+    lan.drop([("b", "a")])
+    handle.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"x" * 4096)), 0)
+    wait_for(undelivered)
+    gateway.kill()
+    gateway.wait()
+    assert not undelivered()
+    lan.drop([])
+    assert connect(rig.gateway(node.uri(), prefix=lan.inside("b"))[0]).pread(4, 0) == bytes(4)
+
+
+def test_a_gateway_passes_over_a_node_behind_a_blackhole_route(rig, lan):
+    node = rig.single(node={"listen": f"{ADDRESS['a']}:10809"}, prefix=lan.inside("a"))
+    lan.ip("b", f"route add blackhole {ADDRESS['etcd']}/32")
+    uri, _ = rig.gateway(f"nbd://{ADDRESS['etcd']}/data", node.uri(), prefix=lan.inside("b"))
+    assert connect(uri).pread(4, 0) == bytes(4)

@@ -2,12 +2,14 @@
 
 import gzip
 import os
+import select
 import struct
+from pathlib import Path
 
 import nbd
 import pytest
 from rig.load import Journal, connect, exercise, read_all
-from rig.nodes import ROOT, MiB, Node, await_in_sync
+from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, wait_for
 
 
 def reload(nodes):
@@ -130,6 +132,49 @@ def test_a_memory_pair_over_a_disk_pair(rig, etcd):
     upper[0].start().do("promote", "--initial")
     assert connect(upper[0].uri()).pread(7, 127 * MiB) == b"flushed"
     journal.verify(upper[0].uri())
+
+
+def test_an_upper_node_never_restores_what_it_wrote_before_a_switchover(rig):
+    disk, hold = Path(rig.disk("lower.img", 64 * MiB)), rig.directory / "hold"
+
+    def serve_disk():
+        return rig.nbdkit(
+            "lower",
+            "eval",
+            "thread_model=echo parallel",
+            "get_size=echo 64M",
+            f"pread=dd if={disk} skip=$4 count=$3 iflag=count_bytes,skip_bytes",
+            f"pwrite=dd of={disk} bs=1M seek=$4 conv=notrunc oflag=seek_bytes;"
+            f" while [ -e {hold} ]; do sleep 0.02; done",
+            "flush=true",
+        )
+
+    tier = serve_disk()
+    server = rig.processes[-1]
+    first, second = rig.pair(
+        volumes=[{"backing": [tier]}], pair={"topology": "shared", "fence_command": ["true"]}
+    )
+    hold.touch()
+    connect(first.uri()).pwrite(b"old!" * 1024, 0)
+    wait_for(lambda: disk.read_bytes().startswith(b"old!"))
+    client = connect(first.uri())
+    switchover = rig.spawn("switchover", DORMOUSE, "switchover", "-c", first.path)
+    wait_for(lambda: select.select([client.aio_get_fd()], [], [], 0)[0])  # it has been dropped
+    hold.unlink()
+    assert switchover.wait(60) == 0
+    await_in_sync(first, second)
+    connect(second.uri()).pwrite(b"new!" * 1024, 0)
+    second.do("drain")
+
+    server.kill()
+    server.wait()
+    for leftover in rig.memory.glob("lower.*"):
+        leftover.unlink()
+    serve_disk()
+    second.do("switchover")
+    await_in_sync(first, second)
+    connect(first.uri()).pread(4096, 50 * MiB)
+    assert disk.read_bytes()[:4] == b"new!"
 
 
 def unpack(rig, fixture):

@@ -121,10 +121,10 @@ class Rig:
         wait_for(ready.exists)
         return f"nbd+unix:///?socket={path}"
 
-    def gateway(self, *arguments):
+    def gateway(self, *arguments, prefix=()):
         """Returns its URI and its process."""
         path = self.memory / f"gateway-{len(self.processes)}.sock"
-        process = self.spawn("gateway", DORMOUSE, "connect", "--socket", path, *arguments)
+        process = self.spawn("gateway", *prefix, DORMOUSE, "connect", "--socket", path, *arguments)
         wait_for(lambda: path.exists() or process.poll() is not None)
         assert path.exists(), self.logs()["gateway.log"]
         return f"nbd+unix:///?socket={path}", process
