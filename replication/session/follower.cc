@@ -11,7 +11,9 @@ Result<peer::Reply> answer_look(PairContext& context, const Translation& transla
   peer::Reply reply;
   if (request.has_allocated()) {
     TRY_ASSIGN(const Range range, translation.inward(from_wire(request.allocated())));
-    *reply.mutable_ranges() = translation.outward(engine.data_in(range).within());
+    const RangeSet held =
+        context.settings.shared_disks ? engine.store().dirty(range) : engine.data_in(range);
+    *reply.mutable_ranges() = translation.outward(held.within());
     return reply;
   }
   if (!request.has_digest() && !request.has_fetch()) return fail(Fault::invalid, "unknown request");

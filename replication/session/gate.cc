@@ -207,6 +207,13 @@ void Gate::caught_up() {
   changed();
 }
 
+void Gate::drop_held_writes() {
+  const Lock lock(mutex_);
+  if (view_.term == 0 || !view_.peer_required) return;
+  view_.term = ++last_term_;
+  changed();
+}
+
 void Gate::extend_lease(Instant until) {
   const Lock lock(mutex_);
   lease_ = std::max(lease_, until);

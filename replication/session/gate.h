@@ -37,6 +37,8 @@ class Gate {
   // New writes go to the replica. Those it has missed are answered only after caught_up().
   void link(std::shared_ptr<Replica> replica);
   void caught_up();
+  // Writes that are held for the peer will never be answered: their term ends, and another begins.
+  void drop_held_writes();
   void extend_lease(Instant until);
 
   // Open, but making writes wait for an absent peer.

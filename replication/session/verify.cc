@@ -26,19 +26,21 @@ class Verifier {
     if (readable && digest.ok() && digest->data() == sha256(ours.span())) return {};
 
     for (const Range page : Pieces(piece, kPageBytes)) {
-      const MutableBytes mine = piece.slice(ours.span(), page);
-      Result<std::string> theirs = replica_.fetch(page, true);
-      TRY(replica_.link().closer.status());
-      // With a shared disk the standby has only what is dirty.
-      if (!theirs.ok() && shared_disks_ && !engine_.store().dirty(page).gaps(page).empty())
-        continue;
-      if (!theirs.ok() || (!readable && !look(page, mine).ok())) {
-        differing.add(page);
-        continue;
-      }
-      for (const Range sector : Pieces(page, kSectorBytes)) {
-        if (!same_bytes(page.slice(mine, sector), page.slice(text_bytes(*theirs), sector)))
-          differing.add(sector);
+      TRY_ASSIGN(const Ranges parts, comparable(page));
+      for (const Range part : parts) {
+        const MutableBytes mine = piece.slice(ours.span(), part);
+        Result<std::string> theirs = replica_.fetch(part, true);
+        TRY(replica_.link().closer.status());
+        // It may have been written back, and let go, meanwhile.
+        if (!theirs.ok() && shared_disks_ && !all_dirty(part)) continue;
+        if (!theirs.ok() || (!readable && !look(part, mine).ok())) {
+          differing.add(part);
+          continue;
+        }
+        for (const Range sector : Pieces(part, kSectorBytes)) {
+          if (!same_bytes(part.slice(mine, sector), part.slice(text_bytes(*theirs), sector)))
+            differing.add(sector);
+        }
       }
     }
     return {};
@@ -47,9 +49,12 @@ class Verifier {
   // What clients read here is written again on both nodes, unless it is unreadable.
   Status repair(Range piece) {
     const auto good_copy = [&](MutableBytes out) -> Status {
+      TRY(replica_.link().closer.status());
       const Status own = engine_.peek(piece, out, SetStore::Want::all, Need::operator_request);
       if (own.ok() && !options_.prefer_peer) return {};
       Result<std::string> theirs = replica_.fetch(piece, false);
+      // A broken link does not make the peer's copy the bad one.
+      TRY(replica_.link().closer.status());
       if (theirs.ok()) copy_bytes(out, text_bytes(*theirs));
       return theirs.ok() || own.ok() ? Status() : theirs.status();
     };
@@ -57,6 +62,20 @@ class Verifier {
   }
 
  private:
+  bool all_dirty(Range range) const { return engine_.store().dirty(range).gaps(range).empty(); }
+
+  // With a shared disk the standby has only the bytes that were written, where this node may have
+  // made a whole block dirty. If it has none of them, the whole page is asked for, and fails.
+  Result<Ranges> comparable(Range page) {
+    if (!shared_disks_) return Ranges{page};
+    const Range block = page.widen(engine_.store().geometry.block_bytes)
+                            .clip(engine_.volumes().at(page.begin).range());
+    TRY_ASSIGN(const Ranges theirs, ask_allocated(replica_.link().client, block));
+    RangeSet held;
+    held.add(theirs);
+    return held.empty() ? Ranges{page} : held.within(page);
+  }
+
   Status look(Range range, MutableBytes out) {
     return engine_.peek(range, out, SetStore::Want::dirty_only, Need::operator_request);
   }
@@ -115,7 +134,8 @@ Result<VerifyFindings> verify(PairContext& context, Replica* replica, const Veri
   }
   for (const Volume* volume : engine.volumes().all()) {
     for (const Range run : differing.within(volume->range())) {
-      for (const Range piece : Pieces(run, kMaxPayloadBytes)) {
+      // A page at a time, or one bad sector would decide whose copy of its neighbours wins.
+      for (const Range piece : Pieces(run, kPageBytes)) {
         append_range(
             options.repair && verifier.repair(piece).ok() ? findings.repaired : findings.remaining,
             piece);

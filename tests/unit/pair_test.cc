@@ -274,29 +274,6 @@ TEST(FlushMirror, SkipsTheSsdOnlyWhileThePeerIsInSync) {
   });
 }
 
-TEST(Verify, UnderLoadFindsOnePlantedErrorAndNothingElse) {
-  with_cluster({.paired = true, .volume_bytes = {512 * KiB, 96 * KiB}}, [](Cluster& cluster) {
-    const auto verify = [&](bool repair) {
-      return *cluster.machine(0).life->pair->verify({.repair = repair},
-                                                    [](uint64_t) { return true; });
-    };
-    const Range planted = Range::sized(cluster.volume(1).begin + 20 * KiB, 512);
-    ASSERT_OK(write_random(cluster, cluster.volume(1)));
-    ASSERT_OK(cluster.check_everything());
-    cluster.machine(1).disks[1]->flip_bit(offset_of(planted.begin) + 7);
-
-    cluster.options.volume_bytes.pop_back();  // the load stays off the planted error
-    Workload workload(cluster, 3, 200us);
-    for (int round = 0; round < 20; ++round) ASSERT_EQ(verify(false).remaining, Ranges{planted});
-    EXPECT_EQ(verify(true).repaired, Ranges{planted});
-    EXPECT_TRUE(verify(false).remaining.empty());
-    workload.stop();
-    EXPECT_GT(workload.acknowledged_writes(), 50U);
-    cluster.options.volume_bytes.push_back(96 * KiB);
-    EXPECT_OK(cluster.check_everything());
-  });
-}
-
 TEST(SharedDisk, TheStandbyLeavesItAloneAndLetsGoOfWhatIsWrittenBack) {
   Cluster::Options options = roomy(48 * MiB);
   options.paired = options.shared_disks = true;

@@ -100,6 +100,26 @@ TEST(Rot, CleanDataComesFromTheDiskEvenIfTheSsdIsGone) {
   });
 }
 
+TEST(Rot, AHeldWriteThatRotsIsNotAnsweredOnceThePeersOlderCopyHasReplacedIt) {
+  Cluster::Options options = roomy_pair();
+  options.etcd = false;
+  with_cluster(options, [](Cluster& cluster) {
+    constexpr Range kHeld{MiB, MiB + 512};
+    const std::string data = random_bytes(cluster.random(), kHeld.size());
+    for (const size_t node : {0U, 1U}) cluster.network.bar_dialing(node, true);
+    cluster.network.reset_connections();
+    const auto writer = cluster.runtime.spawn("writer", [&] {
+      EXPECT_TRUE(cluster.write(0, kHeld, text_bytes(data)).is(Fault::not_serving));
+    });
+    cluster.runtime.sleep(3s);
+    Medium& ssd = *cluster.machine(0).ssd;
+    ssd.flip_bit(find_on(ssd, data).at(0));
+    for (const size_t node : {0U, 1U}) cluster.network.bar_dialing(node, false);
+    cluster.runtime.sleep(20s);
+    EXPECT_OK(cluster.check_everything());
+  });
+}
+
 TEST(Rot, OneFlippedBitAnywhereNeverGivesWrongDataOrStopsTheStart) {
   int errors = 0;
   for (uint64_t seed = 0; seed < 150; ++seed) {
