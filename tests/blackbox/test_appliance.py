@@ -211,7 +211,21 @@ def test_the_package_serves_from_outside_the_checkout(rig):
     assert run("bash", "-c", script) == "--initial\n"
 
 
-def test_the_pacemaker_agent(rig, root):
+# Installing the real one would enable a cluster's daemons on this machine.
+CRM_ATTRIBUTE = """#!/bin/sh
+case "$*" in
+  --promotion*) echo "$2" >"$0.score-$OCF_RESOURCE_INSTANCE" ;;
+  *--query*) cat "$0.property" 2>/dev/null || echo - ;;
+  *--update*) shift $(($# - 1)); echo "$1" >"$0.property" ;;
+esac
+"""
+
+
+def test_the_pacemaker_agent(rig, root, monkeypatch):
+    tool = rig.directory / "crm_attribute"
+    tool.write_text(CRM_ATTRIBUTE)
+    tool.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{rig.directory}:{os.environ['PATH']}")
     agent = ROOT / "deploy/pacemaker/dormouse"
     parameters = {"program": DORMOUSE, "state_dir": rig.directory}
 
@@ -240,6 +254,7 @@ def test_the_pacemaker_agent(rig, root):
             for word in ("-o", f"{key}={value}")
         ]
         assert "passed all tests" in run("ocf-tester", "-n", "lone", *options, agent)
+        (rig.directory / "crm_attribute.property").unlink()
 
         assert [act(first, "start"), act(second, "start")] == [0, 0]
         first.do("promote", "--initial")
@@ -250,6 +265,17 @@ def test_the_pacemaker_agent(rig, root):
         second.await_role("waiting")
         assert act(second, "notify", notify_type="post", notify_operation="stop") == 0
         assert second.status()["role"] == "active"
+
+        # By its own record the first is still in sync.
+        os.kill(int((rig.directory / "dormouse-b.pid").read_text()), 9)
+        assert [act(first, "start"), act(first, "promote")] == [0, 1]
+        assert (rig.directory / "crm_attribute.score-a").read_text() == "--delete\n"
+        assert [act(second, "start"), act(second, "promote")] == [0, 0]
+        await_in_sync(first, second)
+        assert act(second, "monitor") == 8
+        os.kill(int((rig.directory / "dormouse-b.pid").read_text()), 9)
+        first.await_role("waiting")
+        assert act(first, "promote") == 0
     finally:
         for node in (lone, first, second):
             act(node, "stop")
