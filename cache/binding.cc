@@ -41,10 +41,12 @@ Result<bool> check_disk(Store& store, Volume& volume, const VolumeRecord& stored
     return refuse(fmt::format("is not the disk this cache belongs to (it is \"{}\", not \"{}\")",
                               found.identity, stored.identity));
   }
-  if (rules.shared) return false;
-  TRY_ASSIGN(const bool same_contents, fingerprint_matches(store, volume, stored));
   const bool same_disk = identified ? found.identity == stored.identity
                                     : found.location_checksum == stored.location_checksum;
+  if (rules.shared && !same_disk && !rules.rebind)
+    return refuse("is not where this cache's disk was, and has no identity to be known by");
+  if (rules.shared) return false;
+  TRY_ASSIGN(const bool same_contents, fingerprint_matches(store, volume, stored));
   if (!same_contents && !same_disk) {
     return fail(
         Fault::refused,

@@ -23,6 +23,7 @@ struct PairStatus {
   std::string peer_nbd_listen;
   std::string peer_problem;
   bool peer_refused = false;  // the problem will not mend itself
+  bool peer_disk_failed = false;
   std::string transport;
   std::string transport_reason;
   uint64_t resync_bytes_left = 0;

@@ -38,6 +38,7 @@ PairStatus Pair::status() const {
       status.reason = "writes wait until the peer has caught up";
       status.peer_problem = session.problem;
       status.peer_refused = false;
+      status.peer_disk_failed = session.peer_disk_failed && !settings_.shared_disks;
       status.transport = session.transport;
       status.transport_reason = session.transport_reason;
       status.resync_total_bytes = session.resync_total_bytes;

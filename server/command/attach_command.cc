@@ -93,17 +93,19 @@ Status attach_command(Runtime& runtime, const std::string& device, GatewayOption
 Status detach_command(Runtime& runtime, const std::string& device) {
   TRY(check_device(device));
   if (!is_attached(device)) return fail(Fault::refused, "{} is not attached", device);
+  Status flushed;
   {
     const Descriptor exclusive(open(device.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
     if (!exclusive.valid() && errno == EBUSY)
       return fail(Fault::refused, "{} is in use; unmount it first", device);
     if (exclusive.valid() && fsync(exclusive.get()) != 0)
-      runtime.warn("{}", system_failure(errno, "cannot flush " + device).message());
+      flushed = system_failure(errno, device + " is detached, but its last writes may be lost");
   }
   TRY(run_command({"nbd-client", "-d", device}, 60s));
   for (const Instant deadline = runtime.now() + 15s;
        fs::exists(attached_socket(device)) && runtime.now() < deadline;)
     runtime.sleep(20ms);
+  TRY(flushed);
   fmt::print("{} is detached.\n", device);
   return {};
 }

@@ -21,8 +21,8 @@ std::string standing(const Root& root) {
   if (state.half_synced()) return "partly synced";
   if (!includes(state.membership(), root.cache_id)) return "left out; the peer may have newer data";
   if (state.membership().standby() == 0) return "the only node in sync";
-  return state.membership().active() == root.cache_id ? "active, with its peer in sync"
-                                                      : "standby, in sync";
+  return fmt::format("{} and in sync when it stopped; the peer may have gone on since",
+                     state.membership().active() == root.cache_id ? "active" : "standby");
 }
 
 Status drain_stopped(Runtime& runtime, const Config& config) {
@@ -57,6 +57,11 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   }
   TRY(storage.close());
   TRY(drained);
+  if (state.pair_id() != 0 && !includes(state.membership(), root.cache_id)) {
+    return fail(Fault::refused,
+                "this node's cache is drained, but it is not in sync, so its disks may lack "
+                "writes; run `dormouse drain` on its peer");
+  }
   fmt::print("Drained the stopped node's cache.\n");
   if (state.pair_id() != 0 && !sole) fmt::print("Its place in the pair: {}.\n", standing(root));
   return {};

@@ -51,16 +51,17 @@ Result<std::unique_ptr<ScratchPair>> ScratchPair::start(Runtime& runtime, const 
 }
 
 ScratchPair::~ScratchPair() {
-  bool clean = true;
   for (size_t index : {1U, 0U}) {
     const std::unique_ptr<Child>& process = member(index).process;
     if (!process) continue;
     process->signal(SIGCONT);
     process->signal(SIGTERM);
     process->wait(20s);
-    clean &= !fs::exists(member(index).config.run_dir + "/ring");
   }
   std::error_code ignored;
+  const bool clean = std::none_of(kNames.begin(), kNames.end(), [&](const char* name) {
+    return fs::exists(fs::path(run_root_) / name / "ring", ignored);
+  });
   if (clean && !run_root_.empty()) fs::remove_all(run_root_, ignored);
 }
 
@@ -98,29 +99,41 @@ Result<bool> ScratchPair::prepare_node(size_t index, uint16_t nbd_port, uint16_t
   return true;
 }
 
-Status ScratchPair::prepare() {
+Status ScratchPair::claim_directory() {
   options_.directory = fs::absolute(options_.directory).lexically_normal().string();
   fs::create_directories(options_.directory);
+  std::string earlier_root;
   for (const std::string name : kNames) {
     Result<std::string> earlier = read_file(path(name + ".toml"));
-    const bool ours = earlier.ok() && earlier->starts_with(kMarker);
-    if (!ours && (earlier.ok() || fs::exists(path(name + "-disk.img")) ||
-                  fs::exists(path(name + "-cache.img")))) {
-      return fail(
-          Fault::refused,
-          "{} has files of its own with names that a scratch pair uses; choose another directory",
-          options_.directory);
+    if (!earlier.ok() || !earlier->starts_with(kMarker)) {
+      std::vector<std::string> files{name + ".toml", name + "-disk.img", name + "-cache.img"};
+      if (name == kNames[0]) files.insert(files.end(), {"pair.secret", "shared-disk.img", "etcd"});
+      for (const std::string& file : files) {
+        if (!fs::exists(path(file))) continue;
+        return fail(
+            Fault::refused,
+            "{} is not a scratch pair's, which would overwrite it; choose another directory",
+            path(file));
+      }
+      continue;
     }
-    if (!ours) continue;
     TRY_ASSIGN(const Config config, load_config(path(name + ".toml")));
     if (ask_status(runtime_, config).ok())
       return fail(Fault::refused, "a pair is running in {} already", options_.directory);
     // It may hold writes, if that run was killed.
-    if (fs::exists(config.run_dir)) run_root_ = fs::path(config.run_dir).parent_path();
+    const fs::path root = fs::path(config.run_dir).lexically_normal().parent_path();
+    if (fs::exists(config.run_dir) && root.string().starts_with("/dev/shm/dormouse-"))
+      earlier_root = root;
   }
+  run_root_ = earlier_root;
   if (run_root_.empty()) {
     TRY_ASSIGN(run_root_, make_scratch_directory("/dev/shm", "dormouse"));
   }
+  return {};
+}
+
+Status ScratchPair::prepare() {
+  TRY(claim_directory());
   std::vector<uint16_t> ports = free_ports(runtime_, 8);
   if (ports.size() < 8) return fail(Fault::io, "cannot listen on loopback");
   if (options_.first_port != 0) {

@@ -43,6 +43,7 @@ class ScratchPair {
  private:
   ScratchPair(Runtime& runtime, Options options)
       : runtime_(runtime), options_(std::move(options)) {}
+  Status claim_directory();
   Status prepare();
   Result<bool> prepare_node(size_t index, uint16_t nbd_port, uint16_t own_port, uint16_t peer_port);
   Result<std::unique_ptr<Child>> spawn(const Command& command, const std::string& log_name) const;

@@ -78,6 +78,7 @@ Result<RingFile> RingFile::open_existing(const std::string& run_dir) {
   if (ring.file_.valid()) {
     TRY_ASSIGN(const bool usable, ring.map_existing());
     if (usable) return ring;
+    ring.file_ = Descriptor();
   }
   TRY_ASSIGN(ring.mapping_, Mapping::anonymous(kPageBytes + WriteRing::kMinBytes));
   return ring;

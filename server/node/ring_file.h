@@ -15,6 +15,8 @@ class RingFile {
 
   MutableBytes memory() const { return mapping_.span().subspan(kPageBytes); }
   bool created() const { return created_; }
+  // A node was killed, or could not stop cleanly, since this machine started.
+  bool left_behind() const { return file_.valid() && !created_; }
   bool in_memory() const;
   // For a ring that holds nothing which is needed.
   void remove() const;

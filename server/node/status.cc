@@ -122,6 +122,8 @@ Verdict judge(const Node& node, const PairStatus& pair, const Ranges& lost) {
     return {"at-risk",
             fmt::format("AT RISK: the peer is absent, so new writes have one copy; {} is dirty.",
                         dirty)};
+  if (pair.peer_disk_failed)
+    return {"at-risk", "AT RISK: a disk of the standby is failing; see its status."};
   if (pair.peer_state == PeerState::syncing)
     return {"at-risk", fmt::format("AT RISK until the resync ends; {} is left.",
                                    format_size(pair.resync_bytes_left))};

@@ -51,6 +51,28 @@ Result<bool> create_cache_file(const Config& config) {
   return !exists;
 }
 
+Status check_paths_are_plausible(const Config& config, const RingFile& ring,
+                                 const std::vector<VolumeSetup>& volumes) {
+  if (config.pair.volatile_cache) return {};
+  if (ring.left_behind() && !config.format.discard_dirty_data &&
+      may_be_created(config.cache_device) && !std::filesystem::exists(config.cache_device)) {
+    return fail(Fault::refused,
+                "{} does not exist, but this node did not stop cleanly, so it had a cache; correct "
+                "cache.device, or give up its writes with `dormouse format --discard-dirty-data`",
+                config.cache_device);
+  }
+  if (config.pair.shared_disks || config.format.overwrite_foreign_data) return {};
+  for (const VolumeSetup& volume : volumes) {
+    std::vector<Repair> unused;
+    if (!read_root(*volume.device, unused).ok()) continue;
+    return fail(Fault::refused,
+                "volume \"{}\": {} holds a Dormouse cache; are cache.device and backing swapped? "
+                "To export it anyway, run `dormouse format --overwrite-foreign-data`",
+                volume.name, volume.device->info().name);
+  }
+  return {};
+}
+
 }  // namespace
 
 Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& volume) {
@@ -161,6 +183,7 @@ Result<Geometry> format_storage(Runtime& runtime, const Config& config) {
   DiskOpener disks(runtime);
   TRY_ASSIGN(auto volumes, disks.open_all(config));
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
+  TRY(check_paths_are_plausible(config, ring, volumes));
   TRY_ASSIGN(const bool created, create_cache_file(config));
   Result<Geometry> geometry = [&]() -> Result<Geometry> {
     auto cache = open_device(config.cache_device);

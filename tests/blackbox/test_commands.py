@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 from rig.load import connect, read_all
-from rig.nodes import DORMOUSE, ROOT, MiB, Node, run
+from rig.nodes import DORMOUSE, ROOT, MiB, Node, run, wait_for
 
 
 def snapshot(rig):
@@ -103,6 +103,66 @@ def test_format_refuses_to_lose_data_unless_the_loss_is_named(rig):
     assert re.search(r"1 MiB of dirty data.*dormouse drain", node.do("format", fails=True))
     node.do("format", "--discard-dirty-data")
     assert read_all(node.start().uri(), MiB) == bytes(MiB)
+
+
+def test_format_notices_a_mistyped_cache_and_swapped_paths(rig):
+    node = rig.single()
+    connect(node.uri()).pwrite(b"unflushed", 0)
+    node.kill()
+    node.cache["device"] = "a-cahce.img"
+    node.save()
+    before = snapshot(rig)
+    assert "correct cache.device" in node.do("format", fails=True)
+    assert snapshot(rig) == before
+    node.cache["device"] = str(node.disk)
+    node.volumes[0]["backing"] = "a-cache.img"
+    node.save()
+    assert "swapped" in node.do("format", fails=True)
+
+
+def test_a_stopped_node_that_is_out_of_date_does_not_pass_for_drained(rig):
+    first, second = rig.pair()
+    second.stop()
+    first.stop()
+    assert "not in sync" in second.do("drain", fails=True)
+    first.do("drain")
+
+
+def test_a_shared_disk_without_an_identity_is_known_by_its_place(rig):
+    right, wrong = (rig.nbdkit(name, "memory", "64M") for name in ("right", "wrong"))
+    shared = {"topology": "shared", "fence_command": ["true"]}
+    _, second = rig.pair(volumes=[{"backing": right}], pair=shared)
+    second.stop()
+    second.volumes[0]["backing"] = wrong
+    second.save()
+    assert "dormouse rebind" in second.do("serve", fails=True, limit=60)
+    second.do("rebind")
+    second.start()
+
+
+@pytest.mark.parametrize("name", ["pair.secret", "shared-disk.img", "etcd", "b-disk.img"])
+def test_a_scratch_pair_overwrites_no_file_that_it_did_not_make(rig, name):
+    (rig.directory / name).write_text("precious")
+    assert name in run(DORMOUSE, "demo", "--dir", rig.directory, fails=True, limit=60)
+    assert snapshot(rig) == {rig.directory / name: b"precious"}
+
+
+def test_a_second_demo_leaves_the_first_alone(rig):
+    port = wait_for(lambda: (first := rig.port()) and rig.port(first + 1) and first)
+    command = [DORMOUSE, "demo", "--dir", rig.directory, "--port", port]
+    demo = rig.spawn("demo", *command)
+    try:
+        wait_for(lambda: "Ctrl-C" in rig.logs()["demo.log"] or demo.poll() is not None)
+        os.kill(int(re.search(r"kill -9 (\d+)", rig.logs()["demo.log"])[1]), 9)
+        assert "already" in run(*command, fails=True)
+        run(DORMOUSE, "status", "-c", rig.directory / "b.toml")
+    finally:
+        demo.terminate()
+        demo.wait(60)
+        run_dir = re.search(
+            r'run_dir = "(/dev/shm/dormouse-\w+)/a"', (rig.directory / "a.toml").read_text()
+        )[1]
+        shutil.rmtree(run_dir, ignore_errors=True)
 
 
 def test_inspect_and_drain_work_on_a_killed_node(rig):

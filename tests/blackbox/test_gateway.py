@@ -199,6 +199,9 @@ def test_a_live_drill_checks_first_and_writes_only_its_scratch_volume(rig):
     first, second = rig.pair(volumes=[{}, {"name": "scratch"}])
     assert first.do("drill").count("passed") == 2
     assert second.do("drill", "--scratch-volume", "scratch").count("passed") == 2
+    for other in (first.uri(), first.uri("")):
+        command = ["drill", "--scratch-volume", "scratch", "--uri", other]
+        assert "does not name the scratch volume" in first.do(*command, fails=True)
     assert await_in_sync(first, second) == (first, second)
     assert first.volume(0)["written_bytes"] == 0 < first.volume(1)["written_bytes"]
     second.stop()
@@ -207,7 +210,7 @@ def test_a_live_drill_checks_first_and_writes_only_its_scratch_volume(rig):
 
 def test_the_drill_fails_when_writes_really_are_lost(rig):
     first, _ = rig.pair(volumes=[{"name": "scratch"}])
-    forgetful = rig.nbdkit("forgetful", "null", "64M")
+    forgetful = rig.nbdkit("forgetful", "null", "64M").replace("///", "///scratch")
     assert "acknowledged writes were lost" in first.do(
         "drill", "--scratch-volume", "scratch", "--uri", forgetful, fails=True
     )

@@ -242,6 +242,16 @@ TEST_P(Failover, AStandbyThatCannotWriteThroughIsLeftBehind) {
       WriteMode::write_through);
 }
 
+TEST(DiskErrors, TheActiveSaysWhenTheStandbysDiskFails) {
+  with_cluster({.paired = true}, [](Cluster& cluster) {
+    EXPECT_FALSE(cluster.status(0)->peer_disk_failed);
+    cluster.machine(1).disks[0]->faults.set(failing(Access::write));
+    ASSERT_OK(write_random(cluster, {0, 64 * KiB}));
+    cluster.runtime.sleep(2min);
+    EXPECT_TRUE(cluster.status(0)->peer_disk_failed);
+  });
+}
+
 TEST(SsdErrors, ASoleNodeWhoseSsdFailsAtAnyPointOfAJoinStillReads) {
   uint64_t point = 0;
   for (bool failed = true; failed && !HasFailure();) {

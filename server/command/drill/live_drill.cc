@@ -17,6 +17,19 @@ std::string uri_for(Endpoint endpoint, const std::string& host_if_any, const std
   return uri;
 }
 
+std::string export_name_in(const std::string& uri) {
+  const std::string place = uri.substr(0, uri.find('?'));
+  const size_t slash = place.find('/', place.find("://") + 3);
+  std::string name;
+  for (size_t at = slash + 1; slash != std::string::npos && at < place.size(); ++at) {
+    const bool escaped = place[at] == '%';
+    name += escaped ? static_cast<char>(std::strtol(place.substr(at + 1, 2).c_str(), nullptr, 16))
+                    : place[at];
+    if (escaped) at += 2;
+  }
+  return name;
+}
+
 Status await_safe(Runtime& runtime, const Config& config, Duration limit) {
   for (const Instant deadline = runtime.now() + limit;; runtime.sleep(10ms)) {
     TRY_ASSIGN(const nlohmann::json status, ask_status(runtime, config));
@@ -34,6 +47,12 @@ Status drill_live_pair(Runtime& runtime, const Config& config, const DrillOption
   if (writes && config.find_volume(options.scratch_volume) == nullptr)
     return fail(Fault::invalid, "there is no volume \"{}\"", options.scratch_volume);
   const std::string volume = writes ? options.scratch_volume : config.volumes[0].name;
+  for (const std::string& uri : options.relay.uris) {
+    if (writes && export_name_in(uri) != volume) {
+      return fail(Fault::refused, "{} does not name the scratch volume \"{}\"; nothing was written",
+                  uri, volume);
+    }
+  }
   TRY_ASSIGN(const nlohmann::json status, ask_status(runtime, config));
 
   RelayOptions relay = options.relay;
