@@ -106,6 +106,7 @@ class Engine {
   void stop_workers();
   // Null if the spindle has one already.
   std::shared_ptr<Caretaker> add_caretaker(Spindle& spindle);
+  Range padded_end(const Volume& volume) const;
   Status switch_device(Volume& volume, std::unique_ptr<Device> larger);
   std::shared_ptr<Caretaker> caretaker_of(const Spindle& spindle) const;
 

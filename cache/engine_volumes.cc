@@ -38,6 +38,7 @@ Status Engine::grow_volume(Volume& volume, std::unique_ptr<Device> larger) {
     return fail(Fault::refused, "volume \"{}\": {} has shrunk, or is now another disk", volume.name,
                 old.name);
   }
+  if (padded_end(volume).empty()) return switch_device(volume, std::move(larger));
   Status grown;
   // Read-ahead takes no range lock.
   caretaker_of(volume.disk.spindle())->without_background_work([&] {
@@ -46,10 +47,14 @@ Status Engine::grow_volume(Volume& volume, std::unique_ptr<Device> larger) {
   return grown;
 }
 
-Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> larger) {
-  // The cache pads the last block with zeroes, where the disk may now have data.
-  const Range last = Range{volume.range().end, volume.range().end}.widen(
+// The cache pads a last, partial block with zeroes, where a larger disk may have data.
+Range Engine::padded_end(const Volume& volume) const {
+  return Range{volume.range().end, volume.range().end}.widen(
       std::max(store_->geometry.block_bytes, kPageBytes));
+}
+
+Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> larger) {
+  const Range last = padded_end(volume);
   const auto guard = locks_.exclude(last);
   if (!last.empty()) {
     TRY(write_back_.run(volume, Need::operator_request, [] { return true; }));
@@ -112,7 +117,9 @@ Status Engine::sleep_disks() {
   for (const Volume* volume : all) {
     const Spindle& spindle = volume->disk.spindle();
     if ((any_controlled && !spindle.controlled()) || !asked.insert(&spindle).second) continue;
-    const Status slept = caretaker_of(spindle)->sleep_now();
+    const auto caretaker = caretaker_of(spindle);
+    if (!caretaker) continue;  // its volume is just being added
+    const Status slept = caretaker->sleep_now();
     if (outcome.ok()) outcome = slept;
   }
   return outcome;

@@ -3,12 +3,14 @@
 
 #include <mutex>
 
+#include "cache/base/posix.h"
 #include "cache/device/device.h"
 
 namespace dormouse {
 namespace {
 
 constexpr uint64_t kMaxCommandBytes = GiB;  // for commands that carry no data
+constexpr int kGreetingLimitMilliseconds = 15'000;
 
 using Handle = std::unique_ptr<nbd_handle, decltype(&nbd_close)>;
 
@@ -22,9 +24,17 @@ Result<Handle> connect(const std::string& uri) {
   Handle handle(nbd_create(), nbd_close);
   if (!handle || nbd_set_uri_allow_local_file(handle.get(), true) < 0 ||
       nbd_add_meta_context(handle.get(), LIBNBD_CONTEXT_BASE_ALLOCATION) < 0 ||
-      nbd_connect_uri(handle.get(), uri.c_str()) < 0) {
+      nbd_aio_connect_uri(handle.get(), uri.c_str()) < 0) {
     return last_failure(uri);
   }
+  while (nbd_aio_is_connecting(handle.get()) == 1) {
+    const int progress = nbd_poll(handle.get(), kGreetingLimitMilliseconds);
+    if (progress < 0) return last_failure(uri);
+    if (progress == 0) return fail(Fault::io, "{} does not answer", uri);
+  }
+  if (nbd_aio_is_ready(handle.get()) != 1) return fail(Fault::io, "{} refused the export", uri);
+  // Or a request to a host that has lost power would be awaited for ever.
+  keep_alive(nbd_aio_get_fd(handle.get()), std::chrono::seconds(5), 11);
   if (nbd_is_read_only(handle.get()) != 0) return fail(Fault::invalid, "{} is read-only", uri);
   return handle;
 }

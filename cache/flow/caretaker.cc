@@ -92,9 +92,10 @@ bool Caretaker::dirty() const {
                      [&](const Volume* volume) { return store_.dirty_bytes(volume->id) > 0; });
 }
 
-void Caretaker::write_back(Need need, const KeepGoing& keep_going) {
+bool Caretaker::write_back(Need need, const KeepGoing& keep_going) {
   const Instant began = store_.runtime.now();
-  if (began < write_back_retry_at_ || !dirty()) return;
+  if (!dirty()) return true;
+  if (began < write_back_retry_at_) return false;
   bool interrupted = false;
   Status outcome;
   for (Volume* volume : volumes()) {
@@ -111,14 +112,18 @@ void Caretaker::write_back(Need need, const KeepGoing& keep_going) {
     store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
     write_back_retry_at_ = store_.runtime.now() + write_back_backoff_.next();
   }
+  return outcome.ok();
 }
 
 Status Caretaker::settle_and_sleep(bool unless_needed) {
   const uint64_t demands = spindle_.demands();
   write_back(Need::opportunity, [&] { return !unless_needed || spindle_.demands() == demands; });
-  // Every writer flushes before it lets go of its lock; holding them all keeps it so.
   std::vector<IoGuard> writers;
-  for (Volume* volume : volumes()) writers.emplace_back(volume->disk.writer());
+  for (Volume* volume : volumes()) {
+    writers.emplace_back(volume->disk.writer());
+    // Only a writer that failed has left anything unflushed.
+    if (volume->disk.online()) TRY(volume->disk.flush());
+  }
   // Write-back may have outlasted this node's role.
   if (volumes().empty()) return fail(Fault::refused, "only the active node controls a shared disk");
   return spindle_.sleep(unless_needed ? demands : spindle_.demands());
@@ -140,6 +145,7 @@ Duration Caretaker::step() {
   dirty_since_ = dirty() ? std::min(dirty_since_, now) : kNever;
 
   std::optional<Need> need = requested_.exchange({});
+  if (!need) need = unmet_;
   if (!need && dirty_since_ <= now - spindle_.settings().max_dirty_age) need = Need::dirty_age;
   // On a standby, and after a change of mode, nobody else waits for this data to reach the disk.
   for (Volume* volume : volumes()) {
@@ -148,7 +154,7 @@ Duration Caretaker::step() {
       write_back_retry_at_ = now + write_back_backoff_.next();
     }
   }
-  if (need) write_back(*need, [] { return true; });
+  unmet_ = need && !write_back(*need, [] { return true; }) ? need : std::nullopt;
 
   if (spindle_.asleep()) {
     {

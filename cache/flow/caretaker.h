@@ -30,7 +30,8 @@ class Caretaker {
   Duration step();
   std::vector<Volume*> volumes() const;
   bool dirty() const;
-  void write_back(Need need, const KeepGoing& keep_going);
+  // False if it failed, or is waiting after a failure.
+  bool write_back(Need need, const KeepGoing& keep_going);
   bool load_something();
   uint64_t load(Range range);
   Status settle_and_sleep(bool unless_needed);
@@ -50,6 +51,7 @@ class Caretaker {
   Instant next_state_check_;
   Ranges to_load_;  // the next wish last
   uint64_t demands_seen_ = 0;
+  std::optional<Need> unmet_;  // by a write-back that failed
   Instant write_back_retry_at_;
   Backoff write_back_backoff_{1s, 60s};
   Instant sleep_retry_at_;

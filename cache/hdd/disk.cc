@@ -132,15 +132,17 @@ Status Disk::zero(Range range, bool may_deallocate, Need need) {
                     }));
 }
 
+Status Disk::flush() {
+  if (!unflushed_) return {};
+  const auto run = [](Device& device) { return device.flush(); };
+  Status flushed = note_write({}, request(Need::opportunity, run, false));
+  unflushed_ = !flushed.ok();
+  if (unflushed_) ++failed_flushes_;
+  return flushed;
+}
+
 Result<bool> Disk::commit(uint64_t ticket) {
-  if (unflushed_) {
-    const Status flushed = note_write(
-        {}, request(
-                Need::opportunity, [&](Device& device) { return device.flush(); }, false));
-    if (!flushed.ok()) ++failed_flushes_;
-    TRY(flushed);
-    unflushed_ = false;
-  }
+  TRY(flush());
   if (ticket != failed_flushes_)
     return last_failure_.get().ok() ? fail(Fault::io, "a flush failed") : last_failure_.get();
   failures_in_a_row_ = 0;

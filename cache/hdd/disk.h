@@ -9,8 +9,8 @@
 namespace dormouse {
 
 // A volume's backing device, reached through its spindle. Takes addresses, and treats whatever
-// lies past the device's end as zeroes that need not be written. Thread-safe, but write(), zero()
-// and commit() are for the holder of writer().
+// lies past the device's end as zeroes that need not be written. Thread-safe, but write(), zero(),
+// commit() and flush() are for the holder of writer().
 class Disk {
  public:
   Disk(Runtime& runtime, std::unique_ptr<Device> device, std::shared_ptr<Spindle> spindle);
@@ -28,6 +28,8 @@ class Disk {
   // did, whoever asked for it. True if the fingerprint has changed.
   uint64_t ticket() const { return failed_flushes_; }
   Result<bool> commit(uint64_t ticket);
+  // Only empties the drive's cache, and vouches for no write.
+  Status flush();
 
   Result<std::vector<uint32_t>> read_fingerprint(uint64_t size_bytes);
   // From now on commit() keeps this up to date.

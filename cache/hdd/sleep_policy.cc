@@ -55,7 +55,7 @@ Duration SleepPolicy::learnt_timeout() const {
   };
   Duration best = wake_cost;
   for (const Duration gap : gaps_) {
-    const Duration just_beyond = gap + gap / 4;
+    const Duration just_beyond = std::max(gap + gap / 4, wake_cost);
     if (cost(just_beyond) < cost(best)) best = just_beyond;
   }
   return best;

@@ -111,16 +111,25 @@ class EtcdArbiter final : public Arbiter {
     return swapped;
   }
 
-  Result<httplib::Client> make_client(const std::string& url) const {
-    httplib::Client client(url, settings_.cert_file, settings_.key_file);
-    if (!client.is_valid())
+  // The library's own reading of URLs fails on most IPv6 addresses.
+  Result<std::unique_ptr<httplib::ClientImpl>> make_client(const std::string& url) const {
+    const size_t begin = url.find("://") + 3;
+    const size_t colon = url.rfind(':');
+    std::string host = url.substr(begin, colon - begin);
+    if (host.starts_with('[')) host = host.substr(1, host.size() - 2);
+    const int port = std::stoi(url.substr(colon + 1));
+    std::unique_ptr<httplib::ClientImpl> client =
+        url.starts_with("https:") ? std::make_unique<httplib::SSLClient>(
+                                        host, port, settings_.cert_file, settings_.key_file)
+                                  : std::make_unique<httplib::ClientImpl>(host, port);
+    if (!client->is_valid())
       return fail(Fault::invalid,
                   "{}: bad address, or unusable pair.etcd_cert_file or pair.etcd_key_file", url);
-    if (!settings_.ca_file.empty()) client.set_ca_cert_path(settings_.ca_file);
-    client.set_tcp_nodelay(true);
-    client.set_connection_timeout(request_limit_);
-    client.set_read_timeout(request_limit_);
-    client.set_write_timeout(request_limit_);
+    if (!settings_.ca_file.empty()) client->set_ca_cert_path(settings_.ca_file);
+    client->set_tcp_nodelay(true);
+    client->set_connection_timeout(request_limit_);
+    client->set_read_timeout(request_limit_);
+    client->set_write_timeout(request_limit_);
     return client;
   }
 
@@ -129,8 +138,8 @@ class EtcdArbiter final : public Arbiter {
               const std::function<void(const json&)>& use) const {
     const std::string& url = settings_.endpoints[endpoint];
     try {
-      TRY_ASSIGN(httplib::Client client, make_client(url));
-      const httplib::Result response = client.Post(path, request.dump(), "application/json");
+      TRY_ASSIGN(const auto client, make_client(url));
+      const httplib::Result response = client->Post(path, request.dump(), "application/json");
       if (!response)
         return fail(Fault::io, "etcd at {}: {} error", url, httplib::to_string(response.error()));
       if (response->status != 200)

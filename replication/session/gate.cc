@@ -7,11 +7,12 @@ Status not_serving() { return fail(Fault::not_serving, "this node is not the act
 
 class Gate::TermMirror final : public Mirror {
  public:
-  TermMirror(Gate& gate, Term term) : gate_(gate), term_(term) {}
+  TermMirror(Gate& gate, Term term, Range range) : gate_(gate), term_(term), range_(range) {}
   Status confirm(uint64_t sequence) override {
     if (gate_.alone_ && gate_.term_ == term_) return {};
-    return gate_.when_safe(term_, sequence,
-                           [&](Replica& replica) { return replica.confirm(sequence); });
+    TRY(gate_.when_safe(term_, sequence,
+                        [&](Replica& replica) { return replica.confirm(sequence); }));
+    return gate_.disowned(range_, sequence) ? not_serving() : Status();
   }
 
   Status still_wanted() override { return gate_.term_ == term_ ? Status() : not_serving(); }
@@ -19,6 +20,7 @@ class Gate::TermMirror final : public Mirror {
  private:
   Gate& gate_;
   const Term term_;
+  const Range range_;
 };
 
 Gate::Gate(PairContext& context)
@@ -109,7 +111,7 @@ Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
 template <class Change>
 Status Gate::change(Term term, Range range, bool durable, Change apply) {
   ++changes_in_progress_;
-  TermMirror mirror(*this, term);
+  TermMirror mirror(*this, term, range);
   const Status applied = term_ == term ? apply(mirror) : not_serving();
   --changes_in_progress_;
   TRY(translate(applied));
@@ -207,11 +209,16 @@ void Gate::caught_up() {
   changed();
 }
 
-void Gate::drop_held_writes() {
+void Gate::disown_held_writes(const Ranges& ranges) {
   const Lock lock(mutex_);
-  if (view_.term == 0 || !view_.peer_required) return;
-  view_.term = ++last_term_;
-  changed();
+  disowned_.add(ranges);
+  disowned_until_ = engine_.store().ring.last_sequence();
+}
+
+bool Gate::disowned(Range range, uint64_t sequence) const {
+  if (sequence > disowned_until_) return false;
+  const Lock lock(mutex_);
+  return !disowned_.within(range).empty();
 }
 
 void Gate::extend_lease(Instant until) {

@@ -37,8 +37,8 @@ class Gate {
   // New writes go to the replica. Those it has missed are answered only after caught_up().
   void link(std::shared_ptr<Replica> replica);
   void caught_up();
-  // Writes that are held for the peer will never be answered: their term ends, and another begins.
-  void drop_held_writes();
+  // Writes to these ranges that are held for the peer will never be answered.
+  void disown_held_writes(const Ranges& ranges);
   void extend_lease(Instant until);
 
   // Open, but making writes wait for an absent peer.
@@ -55,6 +55,7 @@ class Gate {
     bool caught_up = false;
     uint64_t version = 0;
   };
+  bool disowned(Range range, uint64_t sequence) const;
   Status await_lease(Term term);
   // Repeats until `with_peer` succeeds on a replica that has caught up, or the node is alone.
   template <class Action>
@@ -72,6 +73,7 @@ class Gate {
   std::atomic<bool> alone_ = false;  // and linked to no replica
   std::atomic<Instant> readable_until_;
   std::atomic<int> changes_in_progress_ = 0;
+  std::atomic<uint64_t> disowned_until_ = 0;  // a sequence number
 
   mutable Mutex mutex_;
   std::unique_ptr<Condition> changed_;
@@ -79,6 +81,7 @@ class Gate {
   Term last_term_ GUARDED_BY(mutex_) = 0;
   bool disks_kept_ GUARDED_BY(mutex_) = false;
   Instant lease_ GUARDED_BY(mutex_);
+  RangeSet disowned_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dormouse

@@ -239,7 +239,6 @@ Status Lead::copy_changed(Replica& replica, bool peer_is_complete) {
 
   const peer::PairState state = ledger_.state();
   Copier copier(context_, replica, counters_);
-  bool mended = false;
   while (changes.changed_bytes() > 0) {
     Ranges copied;
     uint64_t copied_bytes = 0;
@@ -270,8 +269,8 @@ Status Lead::copy_changed(Replica& replica, bool peer_is_complete) {
         unreadable = done.status();
         if (!peer_is_complete) continue;
         // The damage may be in a held write, of which the peer has only what was there before.
-        if (!std::exchange(mended, true)) gate_.drop_held_writes();
-        std::ignore = replica.mend(piece);  // for the next round
+        const auto disown = [this](const Ranges& ranges) { gate_.disown_held_writes(ranges); };
+        std::ignore = replica.mend(piece, disown);  // for the next round
       }
     }
     // Ours too: what was copied may have been in memory only.

@@ -67,7 +67,9 @@ Status check_compatible(const peer::Report& own, const peer::Report& other) {
     }
   }
   // A client that names no export would find another volume after a failover.
-  if (own.default_export() != other.default_export()) return differ("which volume comes first");
+  if (!own.default_export().empty() && !other.default_export().empty() &&
+      own.default_export() != other.default_export())
+    return differ("which volume comes first");
   return {};
 }
 

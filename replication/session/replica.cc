@@ -108,11 +108,12 @@ Result<std::string> Replica::fetch(Range range, bool bypass_clean) {
   return std::move(*reply.mutable_data());
 }
 
-Status Replica::mend(Range range) {
+Status Replica::mend(Range range, const std::function<void(const Ranges&)>& before_replacing) {
   const IoGuard guard(mend_lock_);
   Engine& engine = context_.engine;
   // No more than that: the standby may lack a neighbouring write that is still being held.
   const Ranges unreadable = engine.unreadable(range);
+  if (before_replacing) before_replacing(unreadable);
   for (const Range run : unreadable) {
     for (const Range piece : Pieces(run, kMaxPayloadBytes)) {
       const auto from_peer = [&](MutableBytes out) -> Status {

@@ -51,7 +51,7 @@ class Replica final : public Mirror {
   Result<std::string> fetch(Range range, bool bypass_clean);
   // Rewrites whatever this node cannot read of a range from the standby's copy, which must have
   // every answered write.
-  Status mend(Range range);
+  Status mend(Range range, const std::function<void(const Ranges&)>& before_replacing = {});
 
   SessionLink& link() const { return *link_; }
 

@@ -114,23 +114,28 @@ void read_volume(Section& section, Config& config) {
 
 void read_etcd(Section& pair, EtcdSettings& etcd) {
   pair.list("etcd", etcd.endpoints);
-  for (std::string& url : etcd.endpoints) {
-    if (url.find("://") == std::string::npos) url.insert(0, "http://");
-    while (url.ends_with('/')) url.pop_back();
-    const size_t host = url.find("://") + 3;
-    const std::string scheme = folded(url.substr(0, host));
-    Result<Endpoint> endpoint = parse_endpoint(host <= url.size() ? url.substr(host) : "", 2379);
-    if ((scheme == "http://" || scheme == "https://") && endpoint.ok()) {
-      url = scheme + endpoint->text();
-    } else {
-      pair.refuse("etcd", fmt::format(R"("{}" is not a URL such as "http://192.0.2.1:2379")", url));
-    }
-  }
   pair.path("etcd_ca_file", etcd.ca_file);
   pair.path("etcd_cert_file", etcd.cert_file);
   pair.path("etcd_key_file", etcd.key_file);
   if (etcd.cert_file.empty() != etcd.key_file.empty())
     pair.refuse("etcd_key_file", "and pair.etcd_cert_file go together");
+  const bool wants_tls = !etcd.ca_file.empty() || !etcd.cert_file.empty();
+  for (std::string& url : etcd.endpoints) {
+    if (url.find("://") == std::string::npos) url.insert(0, wants_tls ? "https://" : "http://");
+    while (url.ends_with('/')) url.pop_back();
+    const size_t host = url.find("://") + 3;
+    const std::string scheme = folded(url.substr(0, host));
+    Result<Endpoint> endpoint = parse_endpoint(host <= url.size() ? url.substr(host) : "", 2379);
+    if (url.find('@') != std::string::npos) {
+      pair.refuse("etcd", "takes no user or password; use pair.etcd_cert_file");
+    } else if (wants_tls && scheme == "http://") {
+      pair.refuse("etcd", fmt::format(R"("{}" would not use TLS; write it as https://)", url));
+    } else if ((scheme == "http://" || scheme == "https://") && endpoint.ok()) {
+      url = scheme + endpoint->text();
+    } else {
+      pair.refuse("etcd", fmt::format(R"("{}" is not a URL such as "http://192.0.2.1:2379")", url));
+    }
+  }
 }
 
 void read_pair(Section&& pair, Config& config) {
@@ -141,6 +146,7 @@ void read_pair(Section&& pair, Config& config) {
   settings.listen = {"127.0.0.1", 10901};
   settings.peer = {"127.0.0.1", 10902};
   pair.endpoint("listen", settings.listen);
+  if (pair.has("peer")) settings.peer.port = settings.listen.port;
   pair.endpoint("peer", settings.peer);
   if (settings.listen.text() == settings.peer.text())
     pair.refuse("peer", "is this node's own pair.listen");

@@ -14,6 +14,7 @@ struct RelayOptions {
   std::vector<std::string> uris;
   size_t connections = 2;
   Duration wait_limit = 10min;  // without any node serving
+  bool flushes_by_itself = true;
   std::string tls_psk_file;
   std::string tls_certificates;
 };

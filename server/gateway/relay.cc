@@ -283,7 +283,8 @@ void Relay::retire(uint64_t count) {
 }
 
 void Relay::flush_if_due() {
-  if (own_flush_pending_ || unflushed_.empty() || !failure_.ok()) return;
+  if (!options_.flushes_by_itself || own_flush_pending_ || unflushed_.empty() || !failure_.ok())
+    return;
   const Instant now = runtime_.now();
   const bool idle = queued_.empty() && sent_.empty() && now > last_answer_ + kIdleFlushDelay;
   if (now < own_flush_retry_at_ || (unflushed_bytes_ < kMaxHeldBytes / 2 && !idle)) return;

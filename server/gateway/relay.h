@@ -44,8 +44,7 @@ class Relay {
     return held_bytes_ < kMaxHeldBytes && queued_.size() + sent_.size() < 1024;
   }
   void submit(RelayRequest request);
-  bool restoring() const { return restored_ && failure_.ok(); }
-  // They will not be restored. Only while nothing of the caller's is pending or being restored.
+  // They will not be restored. Only while no request is pending.
   void abandon_unflushed() { retire(flushed_count_ + unflushed_.size()); }
   // Nothing is pending, and nothing is unflushed.
   bool settled() const { return queued_.empty() && sent_.empty() && unflushed_.empty(); }

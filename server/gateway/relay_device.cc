@@ -14,7 +14,11 @@ class RelayDevice final : public Device {
   RelayDevice(DeviceInfo info, std::unique_ptr<Relay> relay)
       : Device(std::move(info)), relay_(std::move(relay)) {}
 
-  Status flush() override { return run({}); }
+  Status flush() override {
+    const std::lock_guard lock(mutex_);
+    flush_below();
+    return std::exchange(flush_failure_, {});
+  }
 
   void abandon_unflushed() override {
     const std::lock_guard lock(mutex_);
@@ -22,13 +26,25 @@ class RelayDevice final : public Device {
   }
 
  private:
+  // After a failure the cache above writes everything again, once flush() has told it.
+  void flush_below() {
+    const Status flushed = await({});
+    if (flushed.ok()) return;
+    flush_failure_ = flushed;
+    relay_->abandon_unflushed();
+  }
+
   Status run(RelayRequest request) {
     const std::lock_guard lock(mutex_);
-    while (!relay_->has_room() && relay_->failure().ok()) relay_->poll_once();
+    if (!relay_->has_room()) flush_below();
+    return await(std::move(request));
+  }
+
+  Status await(RelayRequest request) {
     std::optional<int> outcome;
     request.done = [&](int error) { outcome = error; };
     relay_->submit(std::move(request));
-    while (!outcome || relay_->restoring()) relay_->poll_once();
+    while (!outcome) relay_->poll_once();
     if (*outcome == 0) return {};
     return relay_->failure().ok() ? system_failure(*outcome, info().name)
                                   : Status(Fault::io, relay_->failure().message());
@@ -66,6 +82,7 @@ class RelayDevice final : public Device {
 
   std::mutex mutex_;  // held across I/O: this device never runs in a simulation
   const std::unique_ptr<Relay> relay_;
+  Status flush_failure_;
 };
 
 }  // namespace
@@ -73,6 +90,7 @@ class RelayDevice final : public Device {
 Result<std::unique_ptr<Device>> open_relay_device(Runtime& runtime, RelayOptions options) {
   DeviceInfo info{.name = options.uris.at(0)};
   options.connections = 1;
+  options.flushes_by_itself = false;
   // A cache above can wait as long as it has room, and giving up would be final.
   options.wait_limit = 24h * 365;
   auto relay = std::make_unique<Relay>(runtime, std::move(options));

@@ -35,7 +35,7 @@ Status check_disk_is_free(const Config& old, const Volumes& running, const Volum
     if ((known != nullptr && known->backing == settings.backing) ||
         (!disk.identity.empty() && disk.identity == volume->disk.info().identity)) {
       return fail(Fault::refused,
-                  R"(volume "{}" has the disk of "{}"; remove that one and reload, then add it)",
+                  R"(volume "{}" has the disk of "{}"; docs/operating.md says how to rename one)",
                   settings.name, volume->name);
     }
   }
@@ -91,9 +91,15 @@ Result<std::string> Node::reload() {
     }
     // Closing a writable descriptor would make udev wake the disk.
     if (volume != nullptr && local_size(settings.backing) == volume->size_bytes()) continue;
-    TRY_ASSIGN(VolumeSetup opened,
-               disks_.open(settings, volume != nullptr ? Locking::none : old->disk_locking()));
-    const auto setup = std::make_shared<VolumeSetup>(std::move(opened));
+    auto opened = disks_.open(settings, volume != nullptr ? Locking::none : old->disk_locking());
+    // Some servers take only one client.
+    if (!opened.ok() && volume != nullptr && is_nbd_uri(settings.backing)) {
+      done += fmt::format("Cannot tell if \"{}\" has grown: {}. ", settings.name,
+                          opened.status().message());
+      continue;
+    }
+    TRY(opened);
+    const auto setup = std::make_shared<VolumeSetup>(std::move(*opened));
     if (volume == nullptr) {
       TRY(check_disk_is_free(*old, engine().volumes(), settings, setup->device->info()));
       changes.emplace_back([this, setup, shared, &settings, &done] {
@@ -138,6 +144,9 @@ Result<std::string> Node::reload() {
       continue;
     done += fmt::format("\"{}\" is {} now. ", settings.name, name_of(settings.mode));
   }
+  Config in_order = *config();
+  in_order.volumes = fresh.volumes;
+  config_.set(std::make_shared<const Config>(std::move(in_order)));
   return (done.empty() ? "No volume has changed. " : done) +
          "Other settings take effect at the next start.";
 }

@@ -75,32 +75,37 @@ Status check_paths_are_plausible(const Config& config, const RingFile& ring,
 
 }  // namespace
 
+// Whatever its own settings say: or one volume would stop the disk under the other's writes.
 Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& volume) {
+  Result<std::string> disk = whole_disk_of(volume.backing);
+  if (!disk.ok()) return spindle_by_settings(volume);
+  if (const auto known = by_disk_.find(*disk); known != by_disk_.end()) return known->second;
+  TRY_ASSIGN(auto spindle, spindle_by_settings(volume));
+  return by_disk_[*disk] = std::move(spindle);
+}
+
+Result<std::shared_ptr<Spindle>> DiskOpener::spindle_by_settings(const VolumeConfig& volume) {
   const auto uncontrolled = [&](const std::string& why) {
     return std::make_shared<Spindle>(runtime_, nullptr, volume.sleep, why);
   };
   if (volume.driver == DriverChoice::none) return uncontrolled("volume.power.driver is \"none\"");
-  Command key = volume.commands.standby;
-  const auto make_driver = [&]() -> Result<std::unique_ptr<PowerDriver>> {
-    if (volume.driver == DriverChoice::command) return make_command_driver(volume.commands);
-    if (volume.driver == DriverChoice::automatic) return detect_driver(key[0]);
-    TRY_ASSIGN(auto port, open_scsi_port(key[0]));
+  if (volume.driver == DriverChoice::command) {
+    std::shared_ptr<Spindle>& spindle = by_command_[volume.commands.standby];
+    if (!spindle)
+      spindle =
+          std::make_shared<Spindle>(runtime_, make_command_driver(volume.commands), volume.sleep);
+    return spindle;
+  }
+  auto driver = [&]() -> Result<std::unique_ptr<PowerDriver>> {
+    TRY_ASSIGN(const std::string disk, whole_disk_of(volume.backing));
+    if (volume.driver == DriverChoice::automatic) return detect_driver(disk);
+    TRY_ASSIGN(auto port, open_scsi_port(disk));
     return volume.driver == DriverChoice::ata ? make_ata_driver(std::move(port))
                                               : make_scsi_driver(std::move(port));
-  };
-  const auto find_or_make = [&]() -> Result<std::shared_ptr<Spindle>> {
-    if (volume.driver != DriverChoice::command) {
-      TRY_ASSIGN(const std::string disk, whole_disk_of(volume.backing));
-      key = {disk};
-    }
-    if (const auto known = spindles_.find(key); known != spindles_.end()) return known->second;
-    TRY_ASSIGN(auto driver, make_driver());
-    return spindles_[key] = std::make_shared<Spindle>(runtime_, std::move(driver), volume.sleep);
-  };
-  auto spindle = find_or_make();
-  if (spindle.ok()) return spindle;
-  if (volume.driver == DriverChoice::automatic) return uncontrolled(spindle.status().message());
-  return spindle.status().within("volume.power.driver");
+  }();
+  if (driver.ok()) return std::make_shared<Spindle>(runtime_, std::move(*driver), volume.sleep);
+  if (volume.driver == DriverChoice::automatic) return uncontrolled(driver.status().message());
+  return driver.status().within("volume.power.driver");
 }
 
 Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking) {

@@ -18,9 +18,11 @@ class DiskOpener {
 
  private:
   Result<std::shared_ptr<Spindle>> spindle_for(const VolumeConfig& volume);
+  Result<std::shared_ptr<Spindle>> spindle_by_settings(const VolumeConfig& volume);
 
   Runtime& runtime_;
-  std::map<Command, std::shared_ptr<Spindle>> spindles_;  // by whole disk or by standby command
+  std::map<std::string, std::shared_ptr<Spindle>> by_disk_;
+  std::map<Command, std::shared_ptr<Spindle>> by_command_;
 };
 
 // An engine with the memory under it.

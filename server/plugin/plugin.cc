@@ -149,6 +149,9 @@ void* on_open(int /*read_only*/) {
     const Node& node = *plugin().node;
     TRY_ASSIGN(const Term term, gate().admit());
     const auto config = node.config();
+    if (config->uses_tls() && nbdkit_is_tls() != 1)
+      return fail(Fault::refused,
+                  "a client without TLS was refused; start nbdkit with --tls=require");
     const std::string asked = nbdkit_export_name();
     const ExportName name =
         config->find_volume(asked) != nullptr ? ExportName{asked} : ExportName::parse(asked);

@@ -97,6 +97,16 @@ def test_clients_without_the_key_are_refused_and_the_gateway_speaks_tls(rig):
     assert good.read_text()[5:-1] not in node.log() + node.do("status", "--json")
 
 
+def test_nbdkit_started_by_hand_without_tls_serves_nobody_who_should_need_it(rig):
+    (rig.directory / "keys.psk").write_text(f"host:{os.urandom(32).hex()}\n")
+    node = Node(rig, "a", node={"tls_psk": "keys.psk"})
+    node.socket = rig.memory / "plain.sock"
+    node.do("format")
+    with pytest.raises(nbd.Error):
+        connect(node.start().uri())
+    assert "--tls=require" in node.log()
+
+
 def test_clients_need_a_certificate_from_the_nodes_authority(rig):
     def make(directory, role, *signer):
         (rig.directory / directory).mkdir(exist_ok=True)

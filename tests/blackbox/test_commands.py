@@ -37,6 +37,12 @@ def snapshot(rig):
         ("127.0.0.1:", "127.0.0.1:9", r"node.listen: .* is not an address"),
         ("a-disk0.img", "missing.img", r"volume.backing of \"data\": cannot open .*/missing.img"),
         ("a-cache.img", "/dev/no-such-ssd", r"cache.device: cannot open /dev/no-such-ssd"),
+        ("[cache]", '[pair]\netcd = ["https://me:pw@127.0.0.1"]\n[cache]', r"^(?!.*pw@).*no user"),
+        (
+            "[cache]",
+            '[pair]\netcd = ["http://127.0.0.1"]\netcd_ca_file = "ca"\n[cache]',
+            r"would not use TLS",
+        ),
         ("a-cache.img", "a-disk0.img", r"volume.backing: is the same as cache.device"),
     ],
 )
@@ -121,7 +127,7 @@ def test_format_notices_a_mistyped_cache_and_swapped_paths(rig):
 
 
 def test_a_stopped_node_that_is_out_of_date_does_not_pass_for_drained(rig):
-    first, second = rig.pair()
+    first, second = rig.pair(pair={"timeout": "10s"})
     second.stop()
     first.stop()
     assert "not in sync" in second.do("drain", fails=True)

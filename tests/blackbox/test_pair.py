@@ -7,7 +7,7 @@ import socket
 import nbd
 import pytest
 from rig.load import Journal, connect, exercise, read_all
-from rig.nodes import Etcd, GiB, MiB, TiB, await_in_sync, form_pair, run
+from rig.nodes import Etcd, GiB, MiB, Node, TiB, await_in_sync, form_pair, run
 
 
 def assert_disks_equal(active, standby):
@@ -279,6 +279,22 @@ def test_etcd_with_client_certificates_behind_a_dead_endpoint(rig):
         "SSL"
         in second.start().await_status(lambda status: status["etcd"]["problem"])["etcd"]["problem"]
     )
+
+
+def test_a_peer_given_without_a_port_and_etcd_at_any_ipv6_address(rig):
+    port, etcd = rig.port(), Etcd(rig)
+    mapped = etcd.url.replace("127.0.0.1", "[::ffff:7f00:1]")
+    first, second = form_pair(
+        *(
+            Node(rig, name, pair={"listen": f"{own}:{port}", "peer": other, "etcd": [mapped]})
+            for name, own, other in [
+                ("a", "127.0.0.1", "127.0.0.2"),
+                ("b", "127.0.0.2", "127.0.0.1"),
+            ]
+        )
+    )
+    first.kill()
+    second.await_role("active")
 
 
 def test_garbage_and_silence_on_the_ports_disturb_nothing(rig, etcd):

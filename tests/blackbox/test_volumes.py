@@ -4,6 +4,7 @@ import gzip
 import os
 import select
 import struct
+import subprocess
 from pathlib import Path
 
 import nbd
@@ -175,6 +176,42 @@ def test_an_upper_node_never_restores_what_it_wrote_before_a_switchover(rig):
     await_in_sync(first, second)
     connect(first.uri()).pread(4096, 50 * MiB)
     assert disk.read_bytes()[:4] == b"new!"
+
+
+def test_a_tier_outlasts_a_spell_of_failing_flushes_and_writes(rig):
+    disk = Path(rig.disk("lower.img", 128 * MiB))
+    armed, failing = rig.directory / "armed", rig.directory / "failing"
+    tier = rig.nbdkit(
+        "lower",
+        "eval",
+        "get_size=echo 128M",
+        f"pread=dd if={disk} bs=1M skip=$4 count=$3 iflag=count_bytes,skip_bytes",
+        f"pwrite=dd of={disk} bs=1M seek=$4 conv=notrunc oflag=seek_bytes; [ ! -e {failing} ]",
+        f"flush=[ ! -e {armed} ] || {{ fallocate -p -l 128M {disk}; touch {failing}; exit 1; }}",
+    )
+    node = rig.single(cache={"size": "256MiB"}, volumes=[{"backing": [tier]}])
+    armed.touch()
+    data = os.urandom(20 * MiB)
+    for offset in range(0, 80 * MiB, len(data)):
+        connect(node.uri()).pwrite(data, offset)
+    node.do("drain", fails=True)
+    armed.unlink()
+    wait_for(lambda: failing.unlink(missing_ok=True) or drains(node))
+    assert disk.read_bytes()[: 80 * MiB] == data * 4
+
+
+def drains(node):
+    return subprocess.run([DORMOUSE, "drain", "-c", node.path], capture_output=True).returncode == 0
+
+
+def test_reload_goes_on_beside_a_server_that_takes_one_client(rig):
+    path = rig.memory / "one.sock"
+    rig.spawn("one", "qemu-nbd", "-t", "-f", "raw", "-k", path, rig.disk("one.img", 8 * MiB))
+    wait_for(path.exists)
+    node = rig.single(volumes=[{"backing": f"nbd+unix:///?socket={path}"}])
+    node.volumes[0]["mode"] = "write-through"
+    node.save()
+    assert "is write-through now" in node.do("reload")
 
 
 def unpack(rig, fixture):

@@ -61,6 +61,13 @@ def scsi(rig):
     assert stopped(disk)
     assert connect(node.start().uri()).pread(15, 5 * MiB) == b"while it sleeps"
 
+    # The first volume on a disk decides for the others.
+    node.stop()
+    node.volumes[0]["power"] = {"driver": "none"}
+    node.save()
+    assert "no power control" in node.start().do("sleep", fails=True)
+    assert not stopped(disk)
+
 
 with Rig("/run", logs_in=SHARE) as guest_rig:
     ata(guest_rig)

@@ -117,6 +117,30 @@ TEST(Power, ADayOfHitsWritesAndFlushesLeavesTheDiskAloneUntilTheDataIsOld) {
   });
 }
 
+TEST(Power, AWriteBackThatWasAskedForIsTriedAgainAndNoFailureStopsAnUnflushedDisk) {
+  with_sleeping_disks(roomy(), {}, [](Cluster& cluster, Drive& drive) {
+    ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
+    Medium& disk = *cluster.machine(0).disks[0];
+    disk.faults.set(failing(Medium::Access::flush));
+    cluster.engine().write_back_soon(Need::lost_redundancy);
+    cluster.runtime.sleep(1min);
+    EXPECT_FALSE(drive.stopped);
+    disk.faults.set(failing(Medium::Access::write));
+    cluster.runtime.sleep(3min);
+    disk.faults.set({});
+    cluster.runtime.sleep(1h);
+    EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+    EXPECT_TRUE(drive.stopped);
+  });
+}
+
+TEST(Power, TheAdaptiveTimeoutIsNeverShorterThanWhatRepaysAWake) {
+  const SleepSettings settings;
+  SleepPolicy policy(settings, Instant());
+  policy.note_demand(Instant() + 2s, Instant() + 2s);
+  EXPECT_EQ(policy.sleep_at(), Instant() + 2s + settings.model.break_even());
+}
+
 TEST(Power, TheBudgetHoldsInAnyDayYetEveryMissIsServed) {
   with_sleeping_disks(roomy(TiB), {.max_spin_ups_per_day = 10, .read_ahead = false},
                       [](Cluster& cluster, Drive&) {
