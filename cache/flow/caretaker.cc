@@ -5,6 +5,7 @@ namespace {
 constexpr Duration kTick = 1s;
 constexpr Duration kWriteBackAfterQuiet = 5s;
 constexpr Duration kPoliteness = 100ms;
+constexpr int kMaxRetries = 12;  // each may wake the disk
 constexpr Duration kStateCheckInterval = 10s;
 }  // namespace
 
@@ -107,9 +108,11 @@ bool Caretaker::write_back(Need need, const KeepGoing& keep_going) {
   if (outcome.ok()) outcome = store_.checkpoint();
   if (outcome.ok()) {
     write_back_backoff_.reset();
+    failures_in_a_row_ = 0;
     if (!interrupted) dirty_since_ = dirty() ? began : kNever;
   } else if (!outcome.is(Fault::not_serving)) {
     store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
+    ++failures_in_a_row_;
     write_back_retry_at_ = store_.runtime.now() + write_back_backoff_.next();
   }
   return outcome.ok();
@@ -154,7 +157,9 @@ Duration Caretaker::step() {
       write_back_retry_at_ = now + write_back_backoff_.next();
     }
   }
-  unmet_ = need && !write_back(*need, [] { return true; }) ? need : std::nullopt;
+  unmet_ = need && !write_back(*need, [] { return true; }) && failures_in_a_row_ < kMaxRetries
+               ? need
+               : std::nullopt;
 
   if (spindle_.asleep()) {
     {

@@ -52,6 +52,7 @@ class Caretaker {
   Ranges to_load_;  // the next wish last
   uint64_t demands_seen_ = 0;
   std::optional<Need> unmet_;  // by a write-back that failed
+  int64_t failures_in_a_row_ = 0;
   Instant write_back_retry_at_;
   Backoff write_back_backoff_{1s, 60s};
   Instant sleep_retry_at_;

@@ -146,6 +146,7 @@ FoldPass::Contents FoldPass::read_extents(const Job& job) {
       store_.runtime.sleep(1s);
       outcome = read();
     }
+    contents.overtaken |= outcome.is(Fault::refused);
     (outcome.ok() ? contents.known : contents.lost).add(extent.range);
   }
   return contents;
@@ -157,6 +158,11 @@ Status FoldPass::fold_set(const Job& job) {
   Volume& volume = store_.volumes.at(set.begin);
   Contents contents = read_extents(job);
   if (store_.stopping) return stopped();
+  // Whoever is waiting needs that write, or a later one, on the disk.
+  if (contents.overtaken && plan_.emptying) {
+    outcome_.rest = {set.begin, plan_.range.end};
+    return {};
+  }
   RangeSet& known = contents.known;
 
   const bool dense = is_dense(known.bytes());

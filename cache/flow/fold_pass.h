@@ -53,6 +53,7 @@ class FoldPass {
   struct Contents {
     RangeSet known;
     RangeSet lost;
+    bool overtaken = false;  // the log has let go of an extent, which a later write replaced
   };
   void choose_jobs();
   Status fold_zeroes(const LogExtent& extent);

@@ -7,6 +7,11 @@ Status Spill::attempt(Range range, Request request) {
   if (!writer_) {
     writer_ = IoGuard(volume_.disk.writer());
     ticket_ = volume_.disk.ticket();
+    // A stop may have recorded the disk's last change.
+    if (store_.stopping) {
+      writer_ = {};
+      return stopped();
+    }
   }
   // A dead disk can take long over each request.
   constexpr int kMaxFailuresInARow = 16;

@@ -79,6 +79,7 @@ Result<std::string> Node::reload() {
   const bool shared = old->pair.shared_disks;
   std::string done;
 
+  disks_.forget_spindles_unused_by(engine().volumes().all());
   // Every disk is opened before anything changes.
   std::vector<std::function<Status()>> changes;
   for (const VolumeConfig& settings : fresh.volumes) {

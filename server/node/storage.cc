@@ -79,7 +79,11 @@ Status check_paths_are_plausible(const Config& config, const RingFile& ring,
 Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& volume) {
   Result<std::string> disk = whole_disk_of(volume.backing);
   if (!disk.ok()) return spindle_by_settings(volume);
-  if (const auto known = by_disk_.find(*disk); known != by_disk_.end()) return known->second;
+  if (const auto known = by_disk_.find(*disk); known != by_disk_.end()) {
+    if (volume.driver == DriverChoice::command)
+      by_command_.try_emplace(volume.commands.standby, known->second);
+    return known->second;
+  }
   TRY_ASSIGN(auto spindle, spindle_by_settings(volume));
   return by_disk_[*disk] = std::move(spindle);
 }
@@ -106,6 +110,16 @@ Result<std::shared_ptr<Spindle>> DiskOpener::spindle_by_settings(const VolumeCon
   if (driver.ok()) return std::make_shared<Spindle>(runtime_, std::move(*driver), volume.sleep);
   if (volume.driver == DriverChoice::automatic) return uncontrolled(driver.status().message());
   return driver.status().within("volume.power.driver");
+}
+
+void DiskOpener::forget_spindles_unused_by(const std::vector<Volume*>& volumes) {
+  const auto unused = [&](const auto& entry) {
+    return std::none_of(volumes.begin(), volumes.end(), [&](const Volume* volume) {
+      return &volume->disk.spindle() == entry.second.get();
+    });
+  };
+  std::erase_if(by_disk_, unused);
+  std::erase_if(by_command_, unused);
 }
 
 Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking) {

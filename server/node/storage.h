@@ -15,6 +15,8 @@ class DiskOpener {
   explicit DiskOpener(Runtime& runtime) : runtime_(runtime) {}
   Result<VolumeSetup> open(const VolumeConfig& volume, Locking locking);
   Result<std::vector<VolumeSetup>> open_all(const Config& config);
+  // So that a disk which is used again gets the settings of its new volume.
+  void forget_spindles_unused_by(const std::vector<Volume*>& volumes);
 
  private:
   Result<std::shared_ptr<Spindle>> spindle_for(const VolumeConfig& volume);

@@ -27,6 +27,8 @@ bool Clients::fence_earlier(GatewayTag tag) {
 
 Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayTag tag,
                              int socket) {
+  // It could not be dropped, and so would be sent errors.
+  if (socket < 0) return fail(Fault::refused, "nbdkit's --oldstyle and --single are not supported");
   const Instant deadline = runtime_.now() + 500ms;
   while (tag.gateway != 0 && !fence_earlier(tag)) {
     if (runtime_.now() > deadline)
@@ -34,7 +36,7 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
     runtime_.sleep(1ms);
   }
   Descriptor own(fcntl(socket, F_DUPFD_CLOEXEC, 0));
-  if (socket >= 0 && !own.valid()) return system_failure(errno, "cannot take another client");
+  if (!own.valid()) return system_failure(errno, "cannot take another client");
   // nbdkit does not, so a host that died silently would keep its threads for ever.
   keep_alive(own.get(), 30s, 9);
   const Lock lock(mutex_);

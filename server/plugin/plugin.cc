@@ -93,6 +93,7 @@ int on_get_ready() {
   return callback([]() -> Status {
     Plugin& state = plugin();
     state.sink.set(make_log_sink(state.config->name, false));
+    outlive_parent();
     bound_allocator();
     TRY(install_nbdkit_guard());
     TRY_ASSIGN(state.node,

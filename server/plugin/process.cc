@@ -24,11 +24,13 @@ sem_t quit_requested;
 
 }  // namespace
 
-void take_over_signals(std::function<Status()> stop) {
+void outlive_parent() {
   Result<std::string> arguments = read_file("/proc/self/cmdline");
   if (arguments.ok() && arguments->find("--exit-with-parent") == std::string::npos)
     prctl(PR_SET_PDEATHSIG, 0);
+}
 
+void take_over_signals(std::function<Status()> stop) {
   sem_init(&quit_requested, 0, 0);
   std::thread([stop = std::move(stop)] {
     while (sem_wait(&quit_requested) != 0) {

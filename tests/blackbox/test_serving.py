@@ -7,6 +7,7 @@ import socket
 import struct
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import nbd
@@ -216,6 +217,18 @@ def test_sigterm_stops_it_with_clients_attached_and_sends_them_no_error(rig):
     assert not idle.aio_is_ready(), "it got an error reply rather than a lost connection"
     assert not (node.run_dir / "ring").exists()
     journal.verify(node.start().uri())
+
+
+def test_a_node_outlives_the_script_that_started_it(rig):
+    node = Node(rig, "a")
+    node.do("format")
+    script = '"$0" serve -c "$1" >/dev/null 2>&1 & echo $!; until "$0" status -c "$1" >&2; do sleep 0.1; done'
+    pid = int(run("sh", "-c", script, DORMOUSE, node.path, limit=120))
+    try:
+        time.sleep(0.5)  # for a signal that must not come
+        assert connect(node.uri()).pread(4, 0) == bytes(4)
+    finally:
+        os.kill(pid, signal.SIGKILL)
 
 
 def test_it_works_as_a_forked_daemon_with_relative_paths_and_closed_streams(rig):

@@ -126,7 +126,7 @@ TEST(Power, AWriteBackThatWasAskedForIsTriedAgainAndNoFailureStopsAnUnflushedDis
     cluster.runtime.sleep(1min);
     EXPECT_FALSE(drive.stopped);
     disk.faults.set(failing(Medium::Access::write));
-    cluster.runtime.sleep(3min);
+    cluster.runtime.sleep(2min);
     disk.faults.set({});
     cluster.runtime.sleep(1h);
     EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);

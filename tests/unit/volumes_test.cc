@@ -85,7 +85,7 @@ TEST(Stop, ADrainThatItOvertakesChangesNoDeviceAfterIt) {
   for (Duration delay = 0ms; delay < 300ms && !HasFailure(); delay += 10ms) {
     with_cluster(two_volumes(), [&](Cluster& cluster) {
       for (const VolumeId id : {0U, 1U})
-        ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(id).begin, 3 * MiB)));
+        ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(id).begin, 3 * MiB + 512)));
       Engine& engine = cluster.engine();
       const auto drainer = cluster.runtime.spawn("drainer", [&] { std::ignore = engine.drain(); });
       cluster.runtime.sleep(delay);
@@ -95,6 +95,26 @@ TEST(Stop, ADrainThatItOvertakesChangesNoDeviceAfterIt) {
       cluster.on_device_change = {};
     });
   }
+}
+
+TEST(Drain, AWriteThatIsOverwrittenMeanwhileStillReachesTheDiskInSomeVersion) {
+  Cluster::Options options = roomy();
+  options.hdd_latency = 100ms;
+  with_cluster(options, [](Cluster& cluster) {
+    constexpr Range kLast = Range::sized(60 * MiB, 512);
+    ASSERT_OK(write_random(cluster, kLast));
+    ASSERT_OK(cluster.flush(0));
+    for (uint64_t at = 0; at < 20 * MiB; at += MiB)
+      ASSERT_OK(write_random(cluster, Range::sized(at, 512)));
+    const auto overwriter = cluster.runtime.spawn("overwriter", [&] {
+      cluster.runtime.sleep(500ms);
+      EXPECT_OK(write_random(cluster, kLast));
+      EXPECT_OK(cluster.flush(0));
+      EXPECT_OK(cluster.engine().store().checkpoint());
+    });
+    ASSERT_OK(cluster.engine().drain());
+    EXPECT_FALSE(all_zero(text_bytes(cluster.machine(0).disks[0]->peek(kLast))));
+  });
 }
 
 }  // namespace
