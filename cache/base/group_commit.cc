@@ -2,26 +2,12 @@
 
 namespace dormouse {
 
-// A lock and a condition of its own, so that those whom a round served go on without meeting.
+// An event of its own, so that those whom a round served go on without meeting.
 struct GroupCommit::Waiter {
-  Waiter(Runtime& runtime, uint64_t wanted) : target(wanted), signal(runtime.make_condition()) {}
-
-  void wait() {
-    const Lock lock(mutex);
-    while (!woken) signal->wait(mutex);
-  }
-  void wake() {
-    {
-      const Lock lock(mutex);
-      woken = true;
-    }
-    signal->notify_one();
-  }
+  Waiter(Runtime& runtime, uint64_t wanted) : target(wanted), woken(runtime.make_event()) {}
 
   const uint64_t target;
-  const std::unique_ptr<Condition> signal;
-  Mutex mutex;
-  bool woken GUARDED_BY(mutex) = false;
+  const std::unique_ptr<Event> woken;
 };
 
 Status GroupCommit::reach(uint64_t target) {
@@ -33,7 +19,7 @@ Status GroupCommit::reach(uint64_t target) {
       TRY(failure_);
       if (std::exchange(running_, true)) waiter = enqueue(target);
     }
-    waiter ? waiter->wait() : run_round();
+    waiter ? waiter->woken->wait() : run_round();
   }
   return {};
 }
@@ -55,7 +41,7 @@ void GroupCommit::run_round() {
     }
     due = take_due();
   }
-  for (const auto& waiter : due) waiter->wake();
+  for (const auto& waiter : due) waiter->woken->announce();
 }
 
 // One successor, first so that the next round starts soon, and those who have their answer.
@@ -82,9 +68,9 @@ void GroupCommit::close(const Status& reason) {
       due = take_due();  // a successor that was just woken will now run no round
       if (running_) own = enqueue(UINT64_MAX);
     }
-    for (const auto& waiter : due) waiter->wake();
+    for (const auto& waiter : due) waiter->woken->announce();
     running = own != nullptr;
-    if (running) own->wait();  // which another close() may end early
+    if (running) own->woken->wait();  // which another close() may end early
   }
 }
 

@@ -33,6 +33,14 @@ class Condition {
   virtual void notify_all() = 0;
 };
 
+// Happens once, for one thread that waits. It must outlive both calls.
+class Event {
+ public:
+  virtual ~Event() = default;
+  virtual void wait() = 0;
+  virtual void announce() = 0;
+};
+
 // Destroying it waits for the thread to end.
 class Thread {
  public:
@@ -50,6 +58,7 @@ class Runtime {
   virtual Instant now() = 0;
   virtual void sleep(Duration duration) = 0;
   virtual std::unique_ptr<Condition> make_condition() = 0;
+  virtual std::unique_ptr<Event> make_event();
   virtual std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) = 0;
   // Unpredictable, except in a simulation. Never zero, so zero can mean "none".
   virtual uint64_t random() = 0;

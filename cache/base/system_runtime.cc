@@ -1,6 +1,10 @@
+#include <linux/futex.h>
 #include <pthread.h>
 #include <sys/random.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
+#include <atomic>
 #include <cerrno>
 #include <condition_variable>
 #include <ctime>
@@ -35,6 +39,22 @@ class SystemCondition final : public Condition {
   std::condition_variable native_;
 };
 
+// Every mirrored write waits on one. A condition variable costs a further system call each time,
+// and std::atomic::wait several.
+class FutexEvent final : public Event {
+ public:
+  void wait() override {
+    while (happened_ == 0) syscall(SYS_futex, &happened_, FUTEX_WAIT_PRIVATE, 0, nullptr);
+  }
+  void announce() override {
+    happened_ = 1;
+    syscall(SYS_futex, &happened_, FUTEX_WAKE_PRIVATE, 1);
+  }
+
+ private:
+  std::atomic<uint32_t> happened_ = 0;
+};
+
 class SystemThread final : public Thread {
  public:
   SystemThread(const char* name, std::function<void()> body)
@@ -56,6 +76,7 @@ class SystemRuntime final : public Runtime {
   std::unique_ptr<Condition> make_condition() override {
     return std::make_unique<SystemCondition>();
   }
+  std::unique_ptr<Event> make_event() override { return std::make_unique<FutexEvent>(); }
   std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) override {
     return std::make_unique<SystemThread>(name, std::move(body));
   }

@@ -1,0 +1,32 @@
+#include "cache/base/runtime.h"
+
+namespace dormouse {
+namespace {
+
+class ConditionEvent final : public Event {
+ public:
+  explicit ConditionEvent(std::unique_ptr<Condition> changed) : changed_(std::move(changed)) {}
+
+  void wait() override {
+    const Lock lock(mutex_);
+    while (!happened_) changed_->wait(mutex_);
+  }
+  void announce() override {
+    const Lock lock(mutex_);
+    happened_ = true;
+    changed_->notify_one();
+  }
+
+ private:
+  const std::unique_ptr<Condition> changed_;
+  Mutex mutex_;
+  bool happened_ GUARDED_BY(mutex_) = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Event> Runtime::make_event() {
+  return std::make_unique<ConditionEvent>(make_condition());
+}
+
+}  // namespace dormouse
