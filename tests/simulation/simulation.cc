@@ -190,20 +190,23 @@ Outcome simulate(uint64_t seed, bool verbose, bool mutant) {
       if (chance(random, 50)) let_time_pass();
     }
     cluster.note("heal");
-    const auto recovery = [&]() -> Status {
-      return cluster.await_active(options.paired, 1s).status();
-    };
     // A fence or a stop that was under way may still take a node down.
-    for (int attempt = 0; attempt < 60; ++attempt) {
-      saboteur.heal(true);
-      if (recovery().ok()) break;
-    }
-    outcome.status = recovery();
+    const auto recover = [&] {
+      Status recovered;
+      for (int attempt = 0; attempt < 60 && (attempt == 0 || !recovered.ok()); ++attempt) {
+        saboteur.heal(true);
+        recovered = cluster.await_active(options.paired, 1s).status();
+      }
+      return recovered;
+    };
+    outcome.status = recover();
     if (!outcome.status.ok()) cluster.kill(0), cluster.kill(1);
     workload.stop();
     // Timeouts that began before the healing, and claims that etcd grants late, still end sessions.
     if (outcome.status.ok())
       runtime.sleep(std::max<Duration>(cluster.etcd.time_until_quiet(), 1300ms));
+    // So may a full SSD, and the takeover's fence then leaves a node to be switched on again.
+    if (outcome.status.ok() && options.shared_disks) outcome.status = recover();
     if (!workload.verdict().ok()) outcome.status = workload.verdict();
     if (!cluster.split_brain().ok()) outcome.status = cluster.split_brain();
     if (outcome.status.ok()) outcome.status = cluster.check_everything();
