@@ -120,6 +120,7 @@ Status Cluster::open_node(size_t index, Life& life) {
   TRY_ASSIGN(life.pair, Pair::open({process, *life.engine, *life.network, rdma_, life.arbiter.get(),
                                     settings, fence},
                                    [](bool) {}));
+  if (life.alive) machine(index).unstarted_since_power_cut = false;
   life.engine->start();
   life.pair->start();
   return {};
@@ -211,6 +212,7 @@ bool Cluster::only_copy_of_unflushed(size_t index) {
   const Machine& peer = machine(1 - index);
   const bool peer_forgot =
       theirs.memory_losses() != other->memory_losses ||
+      (!other->stopped_cleanly && peer.unstarted_since_power_cut) ||
       (!other->stopped_cleanly && peer.ring.empty() && !(peer.life && peer.life->started));
   const bool peer_left_out = !includes(theirs.membership(), other->cache_id) ||
                              names_only(ours.membership(), own->cache_id);
@@ -223,6 +225,7 @@ void Cluster::cut_power(size_t index) {
   if (forgiven) oracle.forgive_unflushed();
   end_life(index, true);
   machine(index).ring.clear();
+  machine(index).unstarted_since_power_cut = true;
   machine(index).ssd->cut_power(random(), true);
   // A shared disk has power for as long as either node does.
   if (options.shared_disks && machine(1 - index).life) return;

@@ -47,7 +47,8 @@ class Cluster {
   struct Machine {
     std::unique_ptr<Medium> ssd;
     std::vector<std::shared_ptr<Medium>> disks;
-    std::string ring;  // between lives; empty after a power cut
+    std::string ring;                        // between lives; empty after a power cut
+    bool unstarted_since_power_cut = false;  // so its root may not record that loss
     std::shared_ptr<Life> life;
   };
 
