@@ -1,5 +1,6 @@
 #pragma once
 
+#include "cache/base/problem.h"
 #include "cache/binding.h"
 #include "cache/dram/page_cache.h"
 #include "cache/flow/caretaker.h"
@@ -88,6 +89,8 @@ class Engine {
   Status wake_disks();
   void write_back_soon(Need need);
 
+  // What is wrong with the cache device and the disks. Never waits for either.
+  Problems problems() const;
   uint64_t dirty_bytes() const;
   Store& store() const { return *store_; }
   Volumes& volumes() const { return store_->volumes; }

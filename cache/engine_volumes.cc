@@ -108,6 +108,21 @@ Status Engine::discard(Volume& volume) {
   return forget(all);
 }
 
+Problems Engine::problems() const {
+  Problems found;
+  if (const Status failure = store_->device->health(); !failure.ok())
+    found.push_back({"cache-failed", failure.message(), "", Problem::Impact::damage});
+  if (const Status stall = store_->device->progress(); !stall.ok()) {
+    found.push_back({"cache-stalled", stall.message() + ", so this node takes no writes", "",
+                     Problem::Impact::outage});
+  }
+  for (const Volume* volume : volumes().all()) {
+    if (const Status failure = volume->disk.health(); !failure.ok())
+      found.push_back({"disk-failing", failure.message(), volume->name});
+  }
+  return found;
+}
+
 Status Engine::sleep_disks() {
   const std::vector<Volume*> all = volumes().all();
   const auto controlled = [](const Volume* volume) { return volume->disk.spindle().controlled(); };

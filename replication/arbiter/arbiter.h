@@ -1,9 +1,7 @@
 #pragma once
 
-#include <vector>
-
-#include "cache/base/runtime.h"
 #include "proto/peer.pb.h"
+#include "replication/arbiter/etcd_client.h"
 
 namespace dormouse {
 
@@ -22,13 +20,6 @@ class Arbiter {
   // False if the entry is no longer at `revision`. After an error the swap may still happen.
   virtual Result<bool> compare_and_swap(uint64_t pair_id, uint64_t revision,
                                         const peer::Membership& next) = 0;
-};
-
-struct EtcdSettings {
-  std::vector<std::string> endpoints;  // http://host:port or https://host:port
-  std::string ca_file;
-  std::string cert_file;
-  std::string key_file;
 };
 
 Result<std::unique_ptr<Arbiter>> make_etcd_arbiter(const EtcdSettings& settings,

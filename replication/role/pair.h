@@ -16,7 +16,8 @@ const char* name_of(PeerState state);
 struct PairStatus {
   Role role = Role::waiting;
   uint64_t epoch = 0;
-  std::string reason;       // why it is waiting
+  std::string reason;  // why it is waiting
+  bool demoted = false;
   bool promotable = false;  // by its own record, it has every flushed write
   PeerState peer_state = PeerState::absent;
   std::string peer_name;
@@ -30,6 +31,8 @@ struct PairStatus {
   uint64_t resync_total_bytes = 0;
   std::optional<Duration> resync_time_left;
   Status arbiter;
+  // All that is wrong with this node, its devices, etcd and the peer.
+  Problems problems;
 };
 
 struct PromoteOptions {
@@ -69,6 +72,9 @@ class Pair final : private PeerService::Owner {
 
   // The operator's commands.
   Status promote(const PromoteOptions& options);
+  // For a cluster manager. Drops the clients, and admits none until the next promote() or
+  // take_switchover(), whatever this node's role in the pair is meanwhile.
+  Status demote();
   Status switchover();
   // On the standby: asks the active for a switchover.
   Status take_switchover();
@@ -107,6 +113,8 @@ class Pair final : private PeerService::Owner {
   void end_following(const Status& reason);
   Status fence_peer();
 
+  void admit_clients();
+  Status become_active(const PromoteOptions& options);
   Status promote_initial(const PromoteOptions& options);
   Status promote_by_force(const PromoteOptions& options);
   Result<peer::Report> probe();

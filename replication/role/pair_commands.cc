@@ -6,7 +6,28 @@ namespace {
 constexpr Duration kPoll = 5ms;
 }
 
+Status Pair::demote() {
+  const IoGuard guard(decisions_);
+  if (gate_.suspended()) return {};
+  gate_.suspend();
+  if (ledger_.active()) on_role_(false);
+  return {};
+}
+
+void Pair::admit_clients() {
+  const IoGuard guard(decisions_);
+  if (!gate_.suspended()) return;
+  gate_.resume();
+  if (ledger_.active()) on_role_(true);
+}
+
 Status Pair::promote(const PromoteOptions& options) {
+  TRY(become_active(options));
+  admit_clients();
+  return {};
+}
+
+Status Pair::become_active(const PromoteOptions& options) {
   if (!settings_.paired && ledger_.active()) return {};
   if (ledger_.state().pair_id() == 0) {
     if (options.initial) return promote_initial(options);
@@ -148,10 +169,11 @@ Status Pair::take_switchover() {
   TRY(PeerClient(context_, closer, 0, settings_.timeout).call(request, 2 * settings_.slow_timeout));
   const Instant deadline = runtime_.now() + settings_.slow_timeout;
   while (!in_sync_replica() && runtime_.now() < deadline) TRY(closer_.sleep(kPoll));
-  return ledger_.active()
-             ? Status()
-             : fail(Fault::timeout, "the peer handed over, but this node is not serving: {}",
-                    status().reason);
+  if (!ledger_.active())
+    return fail(Fault::timeout, "the peer handed over, but this node is not serving: {}",
+                status().reason);
+  admit_clients();
+  return {};
 }
 
 Status Pair::switchover() {

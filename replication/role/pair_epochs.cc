@@ -41,7 +41,7 @@ Status Pair::begin_epoch(const peer::Membership& membership, const std::string& 
   }
   ledger_.set_active(true);
   gate_.serve_alone();
-  if (!was_active) on_role_(true);
+  if (!was_active && !gate_.suspended()) on_role_(true);
   deposed_ = false;
   reason_.set({});
   heard_.set({});

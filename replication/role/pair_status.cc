@@ -23,7 +23,7 @@ PairStatus Pair::status() const {
                     .resync_bytes_left = vetting_bytes_left_,
                     .arbiter = arbitration_.health()};
   status.promotable = !settings_.paired || includes(ledger_.state().membership(), ledger_.node());
-  if (gate_.admit().ok() && !gate_.holding())
+  if (gate_.open() && !gate_.holding())
     status.role = settings_.paired ? Role::active : Role::single;
   if (const auto lead = lead_.get(); lead && lead->status().ok()) {
     const Lead::View session = lead->view();
@@ -61,6 +61,17 @@ PairStatus Pair::status() const {
   }
   if (status.role != Role::waiting) status.reason.clear();
   if (status.role == Role::waiting && status.reason.empty()) status.reason = "looking for the peer";
+  status.demoted = gate_.suspended();
+  status.problems = context_.engine.problems();
+  if (context_.node_problems)
+    std::ranges::move(context_.node_problems(), std::back_inserter(status.problems));
+  if (status.role == Role::waiting)
+    status.problems.push_back({"not-serving", status.reason, "", Problem::Impact::outage});
+  if (settings_.paired && status.peer_state == PeerState::absent)
+    status.problems.push_back({"peer-absent", "the peer is absent, so new writes have one copy"});
+  if (status.peer_state == PeerState::syncing)
+    status.problems.push_back({"peer-syncing", "the resync has not ended"});
+  if (!status.arbiter.ok()) status.problems.push_back({"etcd-failing", status.arbiter.message()});
   return status;
 }
 

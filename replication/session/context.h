@@ -1,5 +1,7 @@
 #pragma once
 
+#include <map>
+
 #include "cache/engine.h"
 #include "replication/arbiter/arbiter.h"
 #include "replication/link/handshake.h"
@@ -40,6 +42,10 @@ struct PairContext {
   // Makes sure that the peer can no longer write a shared disk.
   std::function<Status()> fence;
   std::function<std::string()> default_export = nullptr;
+  // What is wrong outside the engine and the pair, for the peer to show too. Must not block.
+  std::function<Problems()> node_problems = nullptr;
+  // Settings, by name, that clients would see change at a failover unless the peer's are the same.
+  std::function<std::map<std::string, std::string>()> settings_to_match = nullptr;
 };
 
 }  // namespace dormouse

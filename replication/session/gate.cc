@@ -33,7 +33,7 @@ Gate::View Gate::view() const {
 
 Result<Term> Gate::admit() const {
   const Term term = term_;
-  if (term == 0) return not_serving();
+  if (term == 0 || suspended_) return not_serving();
   return term;
 }
 
@@ -187,6 +187,13 @@ void Gate::close(bool keep_disks) {
   const Lock lock(mutex_);
   disks_kept_ = keep_disks;
   view_.term = 0;
+  changed();
+}
+
+void Gate::suspend() {
+  const Lock lock(mutex_);
+  suspended_ = true;
+  if (view_.term != 0) view_.term = ++last_term_;
   changed();
 }
 

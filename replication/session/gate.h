@@ -32,6 +32,11 @@ class Gate {
   void serve_alone();
   // Shared disks go offline too, unless they are kept so that the cache can still make room.
   void close(bool keep_disks = false);
+  // Ends the term, and admits nobody until resume(), although the gate may be open.
+  void suspend();
+  void resume() { suspended_ = false; }
+  bool suspended() const { return suspended_; }
+  bool open() const { return term_ != 0; }
   // From now on the peer is a member, and has every write that was answered before.
   void require_peer();
   // New writes go to the replica. Those it has missed are answered only after caught_up().
@@ -71,6 +76,7 @@ class Gate {
   Engine& engine_;
   std::atomic<Term> term_ = 0;       // 0 while closed
   std::atomic<bool> alone_ = false;  // and linked to no replica
+  std::atomic<bool> suspended_ = false;
   std::atomic<Instant> readable_until_;
   std::atomic<int> changes_in_progress_ = 0;
   std::atomic<uint64_t> disowned_until_ = 0;  // a sequence number

@@ -137,6 +137,8 @@ class CommandLine {
     promote_flag("--no-wait", &admin::Promote::set_no_wait,
                  "Return without waiting for the copy to the peer");
 
+    add_forwarded("demote", "For a cluster manager: take no clients until the next promote",
+                  [](admin::Request& request) { request.mutable_demote(); });
     add_forwarded("switchover", "On the active node: hand over to the standby",
                   [](admin::Request& request) {
                     if (!request.has_take_switchover()) request.mutable_switchover();

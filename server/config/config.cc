@@ -95,6 +95,8 @@ void read_volume(Section& section, Config& config) {
                  std::array{WriteMode::write_back, WriteMode::write_through_async,
                             WriteMode::write_through, WriteMode::write_around});
   section.flag("read_only", volume.read_only);
+  section.size("size", volume.size_bytes, 1);
+  section.duration("io_timeout", volume.io_timeout, 100ms);
   read_power(section.section("power"), volume);
 
   if (volume.name.size() > kMaxVolumeNameBytes)
@@ -119,6 +121,10 @@ void read_etcd(Section& pair, EtcdSettings& etcd) {
   pair.path("etcd_key_file", etcd.key_file);
   if (etcd.cert_file.empty() != etcd.key_file.empty())
     pair.refuse("etcd_key_file", "and pair.etcd_cert_file go together");
+  pair.text("etcd_user", etcd.user);
+  pair.path("etcd_password_file", etcd.password_file);
+  if (etcd.user.empty() != etcd.password_file.empty())
+    pair.refuse("etcd_password_file", "and pair.etcd_user go together");
   const bool wants_tls = !etcd.ca_file.empty() || !etcd.cert_file.empty();
   for (std::string& url : etcd.endpoints) {
     if (url.find("://") == std::string::npos) url.insert(0, wants_tls ? "https://" : "http://");
@@ -127,7 +133,7 @@ void read_etcd(Section& pair, EtcdSettings& etcd) {
     const std::string scheme = folded(url.substr(0, host));
     Result<Endpoint> endpoint = parse_endpoint(host <= url.size() ? url.substr(host) : "", 2379);
     if (url.find('@') != std::string::npos) {
-      pair.refuse("etcd", "takes no user or password; use pair.etcd_cert_file");
+      pair.refuse("etcd", "takes no user or password; use pair.etcd_user");
     } else if (wants_tls && scheme == "http://") {
       pair.refuse("etcd", fmt::format(R"("{}" would not use TLS; write it as https://)", url));
     } else if ((scheme == "http://" || scheme == "https://") && endpoint.ok()) {

@@ -15,6 +15,8 @@ struct VolumeConfig {
   std::vector<std::string> tier;  // if `backing` is a list: URIs to follow, the first included
   WriteMode mode = WriteMode::write_back;
   bool read_only = false;
+  uint64_t size_bytes = 0;  // 0 for the whole device, or what the pair has agreed on
+  Duration io_timeout = 30s;
   DriverChoice driver = DriverChoice::automatic;
   PowerCommands commands;
   SleepSettings sleep;

@@ -73,6 +73,9 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
       return "Drained: the disks hold every write made before the drain began.";
     case admin::Request::kPromote:
       return promote(request.promote(), call);
+    case admin::Request::kDemote:
+      TRY(node_.pair().demote());
+      return "This node takes no clients until it is promoted.";
     case admin::Request::kSwitchover:
       TRY(node_.pair().switchover());
       return fmt::format("Node \"{}\" is active now.", node_.pair().status().peer_name);

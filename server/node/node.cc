@@ -31,8 +31,9 @@ Result<std::unique_ptr<Arbiter>> make_arbiter(const Config& config) {
   return make_etcd_arbiter(config.etcd, config.pair.timeout / 2);
 }
 
-Node::Node(Runtime& runtime, const Config& config)
+Node::Node(Runtime& runtime, const Config& config, FrontEnd& front_end)
     : runtime_(runtime),
+      front_end_(front_end),
       disks_(runtime),
       network_(make_tcp_network(runtime)),
       rdma_(make_verbs_provider(runtime)),
@@ -40,14 +41,14 @@ Node::Node(Runtime& runtime, const Config& config)
       watcher_(runtime) {}
 
 Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
-                                         std::function<void()> drop_clients) {
-  std::unique_ptr<Node> node(new Node(runtime, config));
+                                         FrontEnd& front_end) {
+  std::unique_ptr<Node> node(new Node(runtime, config, front_end));
   Config complete = config;
   TRY_ASSIGN(complete.pair.credentials, read_credentials(config));
   node->config_.set(std::make_shared<const Config>(std::move(complete)));
   TRY_ASSIGN(node->arbiter_, make_arbiter(config));
   TRY_ASSIGN(node->storage_, Storage::open(runtime, config, node->disks_));
-  TRY(node->open_pair(std::move(drop_clients)));
+  TRY(node->open_pair());
   TRY_ASSIGN(auto listener, listen_unix(runtime, config.control_socket()));
   node->admin_ = std::make_unique<AdminService>(*node, std::move(listener));
   if (config.http) {
@@ -59,12 +60,12 @@ Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
   return node;
 }
 
-Status Node::open_pair(std::function<void()> drop_clients) {
+Status Node::open_pair() {
   const auto fence = [command = config()->fence_command] {
     return run_command(command, kFenceLimit).status();
   };
-  const auto on_role = [this, drop_clients = std::move(drop_clients)](bool serving) {
-    if (!serving) drop_clients();
+  const auto on_role = [this](bool serving) {
+    if (!serving) front_end_.drop_clients();
     hooks_.role_changed(serving);
   };
   const auto default_export = [this] { return config()->volumes.front().name; };

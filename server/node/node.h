@@ -1,6 +1,7 @@
 #pragma once
 
 #include "replication/role/pair.h"
+#include "server/node/front_end.h"
 #include "server/node/hooks.h"
 #include "server/node/latency.h"
 #include "server/node/storage.h"
@@ -13,10 +14,10 @@ class HttpService;
 // One running node: everything but the NBD server. Thread-safe.
 class Node {
  public:
-  // Does all that can fail, and starts no thread, so a fork may follow. `drop_clients` is called
-  // when the node stops serving.
+  // Does all that can fail, and starts no thread, so a fork may follow. `front_end` must outlive
+  // the node.
   static Result<std::unique_ptr<Node>> open(Runtime& runtime, const Config& config,
-                                            std::function<void()> drop_clients);
+                                            FrontEnd& front_end);
   void start();
   // Hands over if there is a standby, and leaves everything durable.
   Status stop();
@@ -34,13 +35,14 @@ class Node {
   Ranges lost_ranges() const { return lost_.get(); }
 
  private:
-  Node(Runtime& runtime, const Config& config);
-  Status open_pair(std::function<void()> drop_clients);
+  Node(Runtime& runtime, const Config& config, FrontEnd& front_end);
+  Status open_pair();
 
   Status remove_volume(Volume& volume);
   void publish_volume(const VolumeConfig& settings);
 
   Runtime& runtime_;
+  FrontEnd& front_end_;
   Shared<std::shared_ptr<const Config>> config_;
   DiskOpener disks_;
   std::optional<Storage> storage_;

@@ -13,7 +13,11 @@
 namespace dormouse {
 namespace {
 
-struct Plugin {
+struct Plugin final : FrontEnd {
+  void drop_clients() override { clients.drop_all(); }
+  Result<std::string> reload_credentials() override { return std::string(); }
+  Problems problems() const override { return {}; }
+
   std::optional<Config> config;
   Shared<LogSink> sink;
   const std::unique_ptr<Runtime> runtime = make_system_runtime(
@@ -96,8 +100,7 @@ int on_get_ready() {
     outlive_parent();
     bound_allocator();
     TRY(install_nbdkit_guard());
-    TRY_ASSIGN(state.node,
-               Node::open(*state.runtime, *state.config, [&state] { state.clients.drop_all(); }));
+    TRY_ASSIGN(state.node, Node::open(*state.runtime, *state.config, state));
     return {};
   });
 }
