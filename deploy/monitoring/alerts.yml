@@ -11,6 +11,16 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations: { summary: "No node of {{ $labels.job }} is serving; dormouse status says why" }
+      - alert: DormouseOutage
+        expr: dormouse_problem{impact="outage", kind!="not-serving"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "Requests to {{ $labels.instance }} wait or fail: {{ $labels.kind }}" }
+      - alert: DormouseVolumeOffline
+        expr: sum by (job, volume) (dormouse_volume_state{state="offline"} and on (instance) dormouse_role{role=~"active|single"} == 1) > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.job }} does not serve volume {{ $labels.volume }}; dormouse status says why" }
       - alert: DormouseNodeDown
         expr: up{job=~"dormouse.*"} == 0
         for: 2m
@@ -21,11 +31,12 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} has no peer in sync" }
+      # DormouseNotRedundant covers the two kinds that this leaves out.
       - alert: DormouseAtRisk
-        expr: dormouse_health{health="at-risk"} == 1 unless on (instance) dormouse_peer_state{state="syncing"} == 1
+        expr: dormouse_problem{impact="risk", kind!~"peer-absent|peer-syncing"} > 0
         for: 5m
         labels: { severity: warning }
-        annotations: { summary: "{{ $labels.instance }} has a full, hung or failing device, or no peer" }
+        annotations: { summary: "{{ $labels.instance }} is at risk: {{ $labels.kind }}" }
       - alert: DormouseEtcdUnreachable
         expr: dormouse_etcd_reachable == 0
         for: 5m

@@ -13,6 +13,9 @@ Status serve_command(const Config& config);
 // That the TLS files can be read and the addresses listened on.
 Status check_access(const Config& config);
 Status status_command(Runtime& runtime, const Config& config, bool as_json);
+// Prints one line, and returns the exit status that monitoring systems expect: 0 for well, 1 for at
+// risk, 2 for not serving or damaged, and 3 for unknown.
+int status_check_command(Runtime& runtime, const std::string& config_path);
 // On the running node if there is one, and otherwise on its cache.
 Status drain_command(Runtime& runtime, const Config& config);
 Status inspect_command(Runtime& runtime, const Config& config, bool as_json);

@@ -50,7 +50,8 @@ Result<std::string> ask_node(Runtime& runtime, const Config& config,
   ProgressLine progress(runtime);
   for (;;) {
     admin::Reply reply;
-    const Instant deadline = request.has_status() ? runtime.now() + 5s : kNever;
+    const Instant deadline =
+        request.has_status() || request.has_settings() ? runtime.now() + 5s : kNever;
     TRY(receive_message(**channel, reply, deadline)
             .within(fmt::format("node \"{}\" did not answer", config.name)));
     if (!reply.error().empty()) return Status(Fault::refused, reply.error());
@@ -64,6 +65,10 @@ Result<nlohmann::json> ask_status(Runtime& runtime, const Config& config) {
   request.mutable_status();
   TRY_ASSIGN(const std::string text, ask_node(runtime, config, request));
   return nlohmann::json::parse(text);
+}
+
+nlohmann::json problems_in(const nlohmann::json& status) {
+  return status.value("problems", nlohmann::json::array());
 }
 
 }  // namespace dormouse

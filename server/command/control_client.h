@@ -11,6 +11,8 @@ namespace dormouse {
 // is a terminal. Fault::not_serving if the node is not running.
 Result<std::string> ask_node(Runtime& runtime, const Config& config, const admin::Request& request);
 Result<nlohmann::json> ask_status(Runtime& runtime, const Config& config);
+// Empty for a node that runs an older release, as it does half way through an upgrade.
+nlohmann::json problems_in(const nlohmann::json& status);
 
 // One line on a terminal, with the time left. Silent elsewhere.
 class ProgressLine {

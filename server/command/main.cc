@@ -4,6 +4,7 @@
 
 #include "server/command/commands.h"
 #include "server/command/drill/drill.h"
+#include "server/command/find_node.h"
 #include "server/command/replay/replay.h"
 #include "server/config/values.h"
 
@@ -31,7 +32,7 @@ class CommandLine {
     }
     const Status outcome = action_();
     if (!outcome.ok()) fmt::print(stderr, "dormouse: {}\n", outcome.message());
-    return outcome.ok() ? 0 : 1;
+    return outcome.ok() ? exit_status_ : 1;
   }
 
  private:
@@ -57,11 +58,13 @@ class CommandLine {
 
   CLI::App* add_forwarded(const char* name, const char* description,
                           std::function<void(admin::Request&)> choose) {
-    return add_for_node(name, description,
-                        [this, choose = std::move(choose)](const Config& config) {
-                          choose(request_);
-                          return forward_command(*runtime_, config, request_);
-                        });
+    CLI::App* command = add(name, description, [this, choose = std::move(choose)]() -> Status {
+      TRY_ASSIGN(const FoundNode node, find_node(*runtime_, config_path_));
+      choose(request_);
+      return forward_command(*runtime_, node.config, request_);
+    });
+    add_config_option(command)->capture_default_str();
+    return command;
   }
 
   void add_setup_commands() {
@@ -87,29 +90,57 @@ class CommandLine {
                  [this](const Config& config) { return inspect_command(*runtime_, config, json_); })
         ->add_flag("--json", json_, "Print JSON, with every range");
     CLI::App* check =
-        add("check", "Test the configuration, devices, peer, etcd and RDMA", [this]() -> Status {
-          if (list_keys_) {
-            for (const std::string& key : config_keys()) fmt::print("{}\n", key);
-            return {};
-          }
-          TRY_ASSIGN(const Config config, load_config(config_path_));
-          return check_command(*runtime_, config);
-        });
+        add("check", "Find what would fail the start, and test the peer, etcd and RDMA",
+            [this]() -> Status {
+              if (list_keys_) {
+                for (const std::string& key : config_keys()) fmt::print("{}\n", key);
+                return {};
+              }
+              TRY_ASSIGN(const Config config, load_config(config_path_));
+              return check_command(*runtime_, config);
+            });
     add_config_option(check)->capture_default_str();
     check->add_flag("--list-keys", list_keys_, "Only print every configuration key");
     add_for_node("rebind", "Accept the stopped node's disks after they were copied, moved or grown",
                  [this](const Config& config) { return rebind_command(*runtime_, config); });
   }
 
+  Status show_status() {
+    if (check_) {
+      exit_status_ = status_check_command(*runtime_, config_path_);
+      return {};
+    }
+    TRY_ASSIGN(const FoundNode node, find_node(*runtime_, config_path_));
+    return status_command(*runtime_, node.config, json_);
+  }
+
+  Status drain() {
+    TRY_ASSIGN(const FoundNode node, find_node(*runtime_, config_path_));
+    if (node.file_error.ok()) return drain_command(*runtime_, node.config);
+    // Draining a stopped node would take the whole file.
+    request_.mutable_drain();
+    return forward_command(*runtime_, node.config, request_);
+  }
+
   void add_running_commands() {
     add_for_node("serve", "Run the node in the foreground", serve_command);
-    add_for_node("status", "Show state and counters. Never wakes a disk",
-                 [this](const Config& config) { return status_command(*runtime_, config, json_); })
-        ->add_flag("--json", json_, "Print JSON");
-    add_for_node("drain", "Write all dirty data to the hard disks",
-                 [this](const Config& config) { return drain_command(*runtime_, config); });
-    add_forwarded("reload", "Apply the configuration's volumes: add, remove, grow, change mode",
-                  [](admin::Request& request) { request.mutable_reload(); });
+    CLI::App* status = add("status", "Show state, problems and counters. Never wakes a disk",
+                           [this] { return show_status(); });
+    add_config_option(status)->capture_default_str();
+    status->add_flag("--json", json_, "Print JSON");
+    status
+        ->add_flag("--check", check_,
+                   "Print one line; exit 0 if well, 1 at risk, 2 not serving or damaged, 3 unknown")
+        ->excludes("--json");
+    add_config_option(add("drain", "Write all dirty data to the hard disks", [this] {
+      return drain();
+    }))->capture_default_str();
+    add_forwarded("reload", "Apply changes to volumes and TLS keys; name those that need a restart",
+                  [](admin::Request& request) { request.mutable_reload(); })
+        ->add_flag_callback(
+            "--discard-dirty-data",
+            [this] { request_.mutable_reload()->set_discard_dirty_data(true); },
+            "Lose the writes that the cache holds for volumes that have left the configuration");
     add_forwarded("sleep", "Write back, then stop the disks now",
                   [](admin::Request& request) { request.mutable_sleep(); });
     add_forwarded("wake", "Start the disks now",
@@ -296,6 +327,8 @@ class CommandLine {
   ReplayOptions replay_;
   bool list_keys_ = false;
   bool json_ = false;
+  bool check_ = false;
+  int exit_status_ = 0;  // of a command that has not failed
   std::string directory_ = "dormouse-demo";
   uint16_t port_ = 10809;
 };

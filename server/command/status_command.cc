@@ -2,6 +2,7 @@
 
 #include "server/command/commands.h"
 #include "server/command/control_client.h"
+#include "server/command/find_node.h"
 
 namespace dormouse {
 namespace {
@@ -30,9 +31,9 @@ void print_peer(const json& status) {
 }
 
 void print_volume(const json& volume) {
-  fmt::print("volume  {}: {}, {}, {} dirty\n", text_of(volume["name"]),
-             size_of(volume["size_bytes"]), text_of(volume["mode"]),
-             size_of(volume["dirty_bytes"]));
+  fmt::print("volume  {}: {}, {}, {} dirty{}\n", text_of(volume["name"]),
+             size_of(volume["size_bytes"]), text_of(volume["mode"]), size_of(volume["dirty_bytes"]),
+             volume.contains("state") ? "; " + text_of(volume["state"]) : "");
   const json& read = volume["read_bytes"];
   fmt::print("        read {} from memory, {} from the SSD, {} from the disk; wrote {}\n",
              size_of(read["memory"]), size_of(read["ssd"]), size_of(read["disk"]),
@@ -58,7 +59,41 @@ void print_volume(const json& volume) {
                range["offset"].get<uint64_t>());
 }
 
+void print_problems(const json& problems) {
+  for (const json& problem : problems) {
+    fmt::print("{:<8}{}: {}\n",
+               problem["impact"] == "risk"     ? "risk"
+               : problem["impact"] == "outage" ? "OUTAGE"
+                                               : "DAMAGE",
+               text_of(problem["kind"]), text_of(problem["message"]));
+  }
+  if (!problems.empty()) fmt::print("\n");
+}
+
+enum CheckExit { kWell, kAtRisk, kCritical, kUnknown };
+
+CheckExit check_exit_for(const json& status) {
+  if (status["health"] == "safe" || status["health"] == "single") return kWell;
+  // The worst comes first.
+  const json problems = problems_in(status);
+  const bool only_risk = problems.empty() || problems[0]["impact"] == "risk";
+  return status["health"] == "at-risk" && only_risk ? kAtRisk : kCritical;
+}
+
 }  // namespace
+
+int status_check_command(Runtime& runtime, const std::string& config_path) {
+  Result<FoundNode> found = find_node(runtime, config_path);
+  Result<json> status = found.ok() ? ask_status(runtime, found->config) : found.status();
+  if (status.ok()) {
+    fmt::print("{}\n", text_of((*status)["summary"]));
+    return check_exit_for(*status);
+  }
+  // With a mistake in the file, the node may be running where we have not looked.
+  const bool stopped = status.status().is(Fault::not_serving) && found->file_error.ok();
+  fmt::print("{}: {}.\n", stopped ? "NOT SERVING" : "UNKNOWN", status.status().message());
+  return stopped ? kCritical : kUnknown;
+}
 
 Status status_command(Runtime& runtime, const Config& config, bool as_json) {
   admin::Request request;
@@ -70,6 +105,7 @@ Status status_command(Runtime& runtime, const Config& config, bool as_json) {
   }
   const json status = json::parse(document);
   fmt::print("{}\n\n", text_of(status["summary"]));
+  print_problems(problems_in(status));
   fmt::print("node    {}, {}, epoch {}\n", text_of(status["node"]), text_of(status["role"]),
              status["epoch"].get<uint64_t>());
   if (status["topology"] != "single") print_peer(status);

@@ -1,5 +1,7 @@
 #include "server/config/config.h"
 
+#include <sstream>
+
 #include "server/config/encoding.h"
 #include "server/config/section.h"
 
@@ -20,6 +22,7 @@ void read_node(Section&& node, Config& config) {
     const std::string word = folded(http.host);
     if (word != "off" && word != "false" && word != "no") config.http = http;
   }
+  node.record("http", config.http ? config.http->text() : "off");
   node.count("threads", config.threads, 1, 1024);
   node.command("on_promote", config.on_promote);
   node.command("on_demote", config.on_demote);
@@ -111,6 +114,7 @@ void read_volume(Section& section, Config& config) {
     if (earlier.backing == volume.backing)
       section.refuse("backing", fmt::format("is also the backing of \"{}\"", earlier.name));
   }
+  volume.settings = section.settings();
   config.volumes.push_back(std::move(volume));
 }
 
@@ -178,12 +182,44 @@ void read_pair(Section&& pair, Config& config) {
 
 Config read_all(Reading& reading, const toml::table& table) {
   Config config{.path = reading.file.string()};
-  Section top(reading, &table, "");
+  Section top(reading, config.settings, &table, "");
   read_node(top.section("node"), config);
   read_cache(top.section("cache"), config);
   top.each("volume", [&](Section& volume) { read_volume(volume, config); });
   read_pair(top.section("pair"), config);
+  top.record("pair", config.pair.paired ? "present" : "absent");
   return config;
+}
+
+Result<std::string> read_text(const std::string& path) {
+  TRY_ASSIGN(std::string bytes, read_file(path));
+  Result<std::string> text = decode_text(std::move(bytes));
+  TRY(text.status().within(path));
+  return text;
+}
+
+Result<toml::table> parse_toml(const std::string& text) {
+  try {
+    return toml::parse(text);
+  } catch (const toml::parse_error& error) {
+    return fail(Fault::invalid, "line {}: {}", error.source().begin.line, error.description());
+  }
+}
+
+// The lines of [node] that make sense by themselves.
+toml::table salvage_node_table(const std::string& text) {
+  toml::table node;
+  bool inside = false;
+  std::istringstream lines(text);
+  for (std::string line; std::getline(lines, line);) {
+    Result<toml::table> parsed = parse_toml(line);
+    if (trimmed(line).starts_with('[')) {
+      inside = parsed.ok() && parsed->contains("node");
+    } else if (inside && parsed.ok()) {
+      for (const auto& [key, value] : *parsed) node.insert(key, value);
+    }
+  }
+  return node;
 }
 
 }  // namespace
@@ -203,20 +239,24 @@ const VolumeConfig* Config::find_volume(std::string_view volume) const {
 }
 
 Result<Config> load_config(const std::string& path) {
-  TRY_ASSIGN(std::string bytes, read_file(path));
-  Result<std::string> text = decode_text(std::move(bytes));
-  TRY(text.status().within(path));
-  toml::table table;
-  try {
-    table = toml::parse(*text);
-  } catch (const toml::parse_error& error) {
-    return fail(Fault::invalid, "{}, line {}: {}", path, error.source().begin.line,
-                error.description());
-  }
+  TRY_ASSIGN(const std::string text, read_text(path));
+  Result<toml::table> table = parse_toml(text);
+  if (!table.ok()) return fail(Fault::invalid, "{}, {}", path, table.status().message());
   Reading reading{std::filesystem::absolute(path).lexically_normal()};
-  Config config = read_all(reading, table);
+  Config config = read_all(reading, *table);
   TRY(reading.first_unknown_key);
   TRY(reading.first_error);
+  return config;
+}
+
+Config salvage_config(const std::string& path) {
+  Reading reading{std::filesystem::absolute(path).lexically_normal()};
+  Config config{.path = reading.file.string()};
+  Result<std::string> text = read_text(path);
+  if (!text.ok()) return config;
+  const toml::table node = salvage_node_table(*text);
+  read_node(Section(reading, config.settings, &node, "node"), config);
+  if (config.name.empty() && !node.contains("run_dir")) config.run_dir.clear();
   return config;
 }
 

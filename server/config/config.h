@@ -2,6 +2,7 @@
 
 #include "cache/format.h"
 #include "replication/session/context.h"
+#include "server/config/settings.h"
 #include "server/config/subnet.h"
 #include "server/config/values.h"
 
@@ -20,6 +21,7 @@ struct VolumeConfig {
   DriverChoice driver = DriverChoice::automatic;
   PowerCommands commands;
   SleepSettings sleep;
+  Settings settings;
 };
 
 // A node's configuration file; docs/configuration.md lists the keys. Paths are absolute.
@@ -48,6 +50,8 @@ struct Config {
   EtcdSettings etcd;
   Command fence_command;
 
+  Settings settings;  // all but the volumes'
+
   bool uses_tls() const { return !tls_certificates.empty() || !tls_psk.empty(); }
   // Empty unless it listens beyond loopback, and asks nothing of clients.
   std::string access_warning() const;
@@ -58,6 +62,9 @@ struct Config {
 
 // An error names the file, the line and the key.
 Result<Config> load_config(const std::string& path);
+// From a file that load_config() refuses: its path, and whatever can be made out of `name` and
+// `run_dir`, which are otherwise empty.
+Config salvage_config(const std::string& path);
 // Every key, as "section.key".
 std::vector<std::string> config_keys();
 

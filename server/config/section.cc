@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <sstream>
+
 #include "cache/device/device.h"
 
 namespace dormouse {
@@ -35,27 +37,34 @@ void Section::refuse(const std::string& key, const std::string& why) {
     reading_.first_error = error_at(node != nullptr ? node : table_, key, why);
 }
 
-const toml::node* Section::take(const std::string& key) {
+const toml::node* Section::ask(const std::string& key) {
   asked_.push_back(key);
-  reading_.keys.push_back(full(key));
   return table_ != nullptr ? table_->get(key) : nullptr;
 }
 
+const toml::node* Section::take(const std::string& key) {
+  const toml::node* node = ask(key);
+  reading_.keys.push_back(full(key));
+  std::ostringstream written;
+  written << toml::node_view(node);
+  record(key, written.str());
+  return node;
+}
+
 Section Section::section(const std::string& key) {
-  const toml::node* node = take(key);
-  reading_.keys.pop_back();
+  const toml::node* node = ask(key);
   if (node != nullptr && !node->is_table())
     refuse(key, fmt::format("must be a table, written [{}]", full(key)));
-  return {reading_, node != nullptr ? node->as_table() : nullptr, full(key)};
+  return {reading_, settings_, node != nullptr ? node->as_table() : nullptr, full(key)};
 }
 
 void Section::each(const std::string& key, const std::function<void(Section&)>& read) {
-  const toml::node* node = take(key);
-  reading_.keys.pop_back();
+  const toml::node* node = ask(key);
   if (node == nullptr || !node->is_array_of_tables())
     return refuse(key, fmt::format("at least one [[{}]] is required, in double brackets", key));
   for (const toml::node& element : *node->as_array()) {
-    Section entry(reading_, element.as_table(), full(key));
+    Settings own;
+    Section entry(reading_, own, element.as_table(), full(key));
     read(entry);
   }
 }
@@ -77,11 +86,12 @@ std::optional<std::string> Section::scalar(const std::string& key) {
 
 void Section::text(const std::string& key, std::string& out) {
   const std::optional<std::string> value = scalar(key);
-  if (!value) return;
+  if (!value) return record(key, out);
   const auto control = [](char letter) { return static_cast<unsigned char>(letter) < 0x20; };
   if (value->empty() || std::any_of(value->begin(), value->end(), control))
     return refuse(key, "must not be empty or hold control characters");
   out = *value;
+  record(key, out);
 }
 
 std::string Section::absolute(const std::string& path) const {
@@ -91,6 +101,7 @@ std::string Section::absolute(const std::string& path) const {
 void Section::path(const std::string& key, std::string& out) {
   text(key, out);
   if (!out.empty()) out = absolute(out);
+  record(key, out);
 }
 
 std::string Section::resolve_device(std::string location) const {
@@ -107,6 +118,7 @@ std::string Section::resolve_device(std::string location) const {
 void Section::device(const std::string& key, std::string& out) {
   text(key, out);
   if (!out.empty()) out = resolve_device(out);
+  record(key, out);
 }
 
 void Section::device_or_uris(const std::string& key, std::string& out,
@@ -151,13 +163,14 @@ void Section::flag(const std::string& key, bool& out) {
 
 void Section::number(const std::string& key, double& out) {
   const std::optional<std::string> value = scalar(key);
-  if (!value) return;
+  if (!value) return record(key, fmt::to_string(out));
   char* rest = nullptr;
   out = std::strtod(value->c_str(), &rest);
   if (value->empty() || *rest != '\0' || !(out >= 0 && out < 1e15)) {
     out = 0;
     refuse(key, fmt::format("\"{}\" is not a number of 0 or more", *value));
   }
+  record(key, fmt::to_string(out));
 }
 
 void Section::count(const std::string& key, uint64_t& out, uint64_t least, uint64_t most) {
@@ -170,33 +183,37 @@ void Section::count(const std::string& key, uint64_t& out, uint64_t least, uint6
 
 void Section::size(const std::string& key, uint64_t& out, uint64_t least) {
   const std::optional<std::string> value = scalar(key);
-  if (!value) return;
+  if (!value) return record(key, fmt::to_string(out));
   Result<uint64_t> bytes = parse_size(*value);
   if (!bytes.ok()) return refuse(key, bytes.status().message());
   if (*bytes < least)
     return refuse(key, fmt::format("is {}, and must be at least {}", format_size(*bytes),
                                    format_size(least)));
   out = *bytes;
+  record(key, fmt::to_string(out));
 }
 
 void Section::duration(const std::string& key, Duration& out, Duration least) {
   const std::optional<std::string> value = scalar(key);
-  if (!value) return;
+  if (!value) return record(key, fmt::to_string(out.count()));
   Result<Duration> parsed = parse_duration(*value);
   if (!parsed.ok()) return refuse(key, parsed.status().message());
   if (*parsed < least || *parsed > 24h * 3650)
     return refuse(key, fmt::format("must be from {} s to 3650 days", seconds(least)));
   out = *parsed;
+  record(key, fmt::to_string(out.count()));
 }
 
 bool Section::endpoint(const std::string& key, Endpoint& out) {
   const std::optional<std::string> value = scalar(key);
+  record(key, out.text());
   if (!value) return false;
   Result<Endpoint> parsed = parse_endpoint(*value, out.port);
   if (parsed.ok())
     out = *parsed;
   else
     refuse(key, parsed.status().message());
+  record(key, out.text());
   return parsed.ok();
 }
 

@@ -2,10 +2,11 @@
 
 #include <toml++/toml.h>
 
+#include <algorithm>
 #include <filesystem>
-#include <map>
 
 #include "cache/base/posix.h"
+#include "server/config/settings.h"
 #include "server/config/values.h"
 
 namespace dormouse {
@@ -22,16 +23,22 @@ struct Reading {
 // an error if the value is bad. Destruction records any key that nobody asked for.
 class Section {
  public:
-  Section(Reading& reading, const toml::table* table, std::string name)
-      : reading_(reading), table_(table), name_(std::move(name)) {}
+  Section(Reading& reading, Settings& settings, const toml::table* table, std::string name)
+      : reading_(reading), settings_(settings), table_(table), name_(std::move(name)) {}
   ~Section();
   Section(const Section&) = delete;
   Section& operator=(const Section&) = delete;
 
   bool present() const { return table_ != nullptr; }
   Section section(const std::string& key);
-  // Calls `read` for each [[key]].
+  // Calls `read` for each [[key]], which has settings of its own.
   void each(const std::string& key, const std::function<void(Section&)>& read);
+  const Settings& settings() const { return settings_; }
+  // Every key is recorded as it is written. This puts what it means in its place, so that another
+  // spelling, or a default that is written out, counts as no change.
+  void record(const std::string& key, std::string value) {
+    settings_[full(key)] = std::move(value);
+  }
 
   bool has(const std::string& key) const { return table_ != nullptr && table_->contains(key); }
   bool says(const std::string& key, std::string_view word) const {
@@ -60,6 +67,8 @@ class Section {
     words.reserve(choices.size());
     for (const auto& entry : choices) words.push_back(entry.first);
     if (const auto index = choose(key, words)) out = choices[*index].second;
+    const auto chosen = std::ranges::find(choices, out, &std::pair<std::string, T>::second);
+    if (chosen != choices.end()) record(key, chosen->first);
   }
   // For values that have a name_of().
   template <class T, size_t kCount>
@@ -68,12 +77,15 @@ class Section {
     words.reserve(kCount);
     for (const T value : values) words.emplace_back(name_of(value));
     if (const auto index = choose(key, words)) out = values.at(*index);
+    record(key, name_of(out));
   }
 
   void refuse(const std::string& key, const std::string& why);
   std::string absolute(const std::string& path) const;
 
  private:
+  const toml::node* ask(const std::string& key);
+  // For a key that has a value, as opposed to a table.
   const toml::node* take(const std::string& key);
   // A string, or a number as it would be typed.
   std::optional<std::string> scalar(const std::string& key);
@@ -83,6 +95,7 @@ class Section {
   Status error_at(const toml::node* node, std::string_view key, const std::string& why) const;
 
   Reading& reading_;
+  Settings& settings_;
   const toml::table* const table_;
   const std::string name_;
   std::vector<std::string> asked_;

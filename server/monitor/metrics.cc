@@ -68,6 +68,8 @@ class Exposition {
 
 void add_volume(Exposition& out, const Document& volume) {
   const Labels labels{{"volume", volume["name"]}};
+  out.add_states("volume_state", "Whether the volume can be served", volume["state"], "state",
+                 {"online", "degraded", "offline"}, labels);
   out.add("volume_size_bytes", "Size of the volume", volume["size_bytes"], labels);
   out.add("dirty_bytes", "Not yet on this node's disk", volume["dirty_bytes"], labels);
   out.add("lost_ranges", "Corrupt dirty ranges with no good copy", volume["lost_ranges"].size(),
@@ -87,6 +89,26 @@ void add_volume(Exposition& out, const Document& volume) {
   out.add("disk_errors_total", "Failed requests to the disk", disk["errors"], labels);
 }
 
+void add_problems(Exposition& out, const Document& problems) {
+  std::map<std::string, int> by_impact{{"risk", 0}, {"outage", 0}, {"damage", 0}};
+  // Two problems may have the same labels, and Prometheus refuses a series that comes twice.
+  std::map<std::array<std::string, 3>, int> by_labels;
+  for (const Document& problem : problems) {
+    const auto impact = problem["impact"].get<std::string>();
+    const auto volume = problem["volume"].is_null() ? "" : problem["volume"].get<std::string>();
+    ++by_impact[impact];
+    ++by_labels[{problem["kind"].get<std::string>(), volume, impact}];
+  }
+  // Keeps the metric in being while nothing is wrong.
+  if (problems.empty()) by_labels[{}] = 0;
+  for (const auto& [impact, count] : by_impact)
+    out.add("problems", "Problems in dormouse status, by impact", count, {{"impact", impact}});
+  for (const auto& [labels, count] : by_labels) {
+    out.add("problem", "Problems in dormouse status, by kind and volume", count,
+            {{"kind", labels[0]}, {"volume", labels[1]}, {"impact", labels[2]}});
+  }
+}
+
 }  // namespace
 
 std::string metrics_text(const Node& node) {
@@ -96,6 +118,7 @@ std::string metrics_text(const Node& node) {
   Exposition out;
   out.add_states("health", "The verdict of dormouse status", status["health"], "health",
                  {"safe", "single", "at-risk", "waiting", "damaged"});
+  add_problems(out, status["problems"]);
   out.add_states("role", "This node's role", status["role"], "role",
                  {"single", "active", "standby", "waiting"});
   out.add("epoch", "Rises with each change of who serves", status["epoch"]);

@@ -84,7 +84,9 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
       return "This node is active now.";
     case admin::Request::kReload:
       call.report_progress("writing back", [&engine] { return engine.dirty_bytes(); });
-      return node_.reload();
+      return node_.reload(request.reload().discard_dirty_data());
+    case admin::Request::kSettings:
+      return settings_text(*node_.config());
     case admin::Request::kVerify:
       return verify(request.verify(), call);
     case admin::Request::kSleep:

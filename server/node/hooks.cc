@@ -24,7 +24,16 @@ void Hooks::role_changed(bool serving) {
   // Only the latest change matters, and the one before it in case that undoes something.
   if (queue_.size() == 2) queue_.pop_front();
   queue_.push_back(serving);
+  serving_ = serving;
   worker_.wake();
+}
+
+bool Hooks::retry() {
+  if (problems().empty()) return false;
+  const Lock lock(mutex_);
+  if (queue_.empty()) queue_.push_back(serving_);
+  worker_.wake();
+  return true;
 }
 
 void Hooks::stop() {
@@ -41,14 +50,24 @@ void Hooks::run_queued() {
       serving = queue_.front();
       queue_.pop_front();
     }
-    Command command = serving ? on_promote_ : on_demote_;
-    if (command.empty()) continue;
-    command.insert(command.begin(), {"env", "DORMOUSE_NODE=" + node_name_,
-                                     serving ? "DORMOUSE_EVENT=promote" : "DORMOUSE_EVENT=demote"});
-    const Status outcome = run_command(command, kHookLimit).status();
-    if (!outcome.ok())
-      runtime_.warn("node.{} failed: {}", serving ? "on_promote" : "on_demote", outcome.message());
+    const Status outcome = run(serving);
+    if (outcome.ok()) {
+      problems_.set({});
+      continue;
+    }
+    runtime_.warn("{}", outcome.message());
+    problems_.set({{"hook-failed", outcome.message() + "; `dormouse reload` runs it again"}});
   }
+}
+
+Status Hooks::run(bool serving) const {
+  Command command = serving ? on_promote_ : on_demote_;
+  if (command.empty()) return {};
+  command.insert(command.begin(), {"env", "DORMOUSE_NODE=" + node_name_,
+                                   serving ? "DORMOUSE_EVENT=promote" : "DORMOUSE_EVENT=demote"});
+  return run_command(command, kHookLimit)
+      .status()
+      .within(serving ? "node.on_promote failed" : "node.on_demote failed");
 }
 
 }  // namespace dormouse

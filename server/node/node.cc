@@ -1,5 +1,6 @@
 #include "server/node/node.h"
 
+#include <fmt/format.h>
 #include <malloc.h>
 #include <unistd.h>
 
@@ -10,6 +11,38 @@ namespace dormouse {
 namespace {
 constexpr Duration kFenceLimit = 60s;
 constexpr Duration kTrimInterval = 10s;
+constexpr Duration kProblemInterval = 1s;
+
+// The names and values are read in a sentence: the nodes differ in NAME (VALUE and VALUE).
+std::map<std::string, std::string> settings_that_clients_see(const Config& config) {
+  std::map<std::string, std::string> settings{
+      {"pair.flush", config.pair.flush_to_media ? "media" : "mirror"},
+      {"whether TLS is required", fmt::to_string(config.uses_tls())}};
+  for (const VolumeConfig& volume : config.volumes) {
+    settings[fmt::format("read_only of volume \"{}\"", volume.name)] =
+        fmt::to_string(volume.read_only);
+    settings[fmt::format("mode of volume \"{}\"", volume.name)] = name_of(volume.mode);
+  }
+  return settings;
+}
+
+Problems loss_problems(const Volumes& volumes, const Ranges& lost) {
+  std::map<VolumeId, uint64_t> lost_bytes;
+  for (const Range range : lost) lost_bytes[volume_of(range.begin)] += range.size();
+  Problems problems;
+  for (const auto& [id, bytes] : lost_bytes) {
+    const Volume* volume = volumes.find(id);
+    if (volume == nullptr) continue;
+    problems.push_back(
+        {"data-lost",
+         fmt::format("{} of dirty data of volume \"{}\" is corrupt and has no good copy yet; run "
+                     "`dormouse verify --repair`, or write those ranges again",
+                     format_size(bytes), volume->name),
+         volume->name, Problem::Impact::damage});
+  }
+  return problems;
+}
+
 }  // namespace
 
 Result<Credentials> read_credentials(const Config& config) {
@@ -38,7 +71,8 @@ Node::Node(Runtime& runtime, const Config& config, FrontEnd& front_end)
       network_(make_tcp_network(runtime)),
       rdma_(make_verbs_provider(runtime)),
       hooks_(runtime, config),
-      watcher_(runtime) {}
+      loss_watcher_(runtime),
+      problem_watcher_(runtime) {}
 
 Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
                                          FrontEnd& front_end) {
@@ -69,10 +103,28 @@ Status Node::open_pair() {
     hooks_.role_changed(serving);
   };
   const auto default_export = [this] { return config()->volumes.front().name; };
-  TRY_ASSIGN(pair_, Pair::open({runtime_, engine(), *network_, *rdma_, arbiter_.get(),
-                                config()->pair, fence, default_export},
-                               on_role));
+  const auto node_problems = [this] { return problems(); };
+  const auto settings_to_match = [this] { return settings_that_clients_see(*config()); };
+  TRY_ASSIGN(pair_,
+             Pair::open({runtime_, engine(), *network_, *rdma_, arbiter_.get(), config()->pair,
+                         fence, default_export, node_problems, settings_to_match},
+                        on_role));
   return {};
+}
+
+// Replication threads call this, so it only copies what the watchers have found.
+Problems Node::problems() const {
+  Problems found = loss_problems(engine().volumes(), lost_.get());
+  std::ranges::move(hooks_.problems(), std::back_inserter(found));
+  std::ranges::move(watched_problems_.get(), std::back_inserter(found));
+  return found;
+}
+
+void Node::refresh_problems() {
+  const IoGuard guard(refresh_lock_);
+  Problems found = front_end_.problems();
+  std::ranges::move(config_watch_.look(*config()), std::back_inserter(found));
+  watched_problems_.set(std::move(found));
 }
 
 void Node::start() {
@@ -80,8 +132,13 @@ void Node::start() {
   if (config()->pair.paired) hooks_.role_changed(false);
   hooks_.start();
   engine().start();
+  refresh_problems();
   pair_->start();
-  watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
+  problem_watcher_.start("dm-problems", [this] {
+    refresh_problems();
+    return kProblemInterval;
+  });
+  loss_watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
     lost_.set(engine().lost_ranges());
     // What a burst of requests took lies between blocks still in use, where free() leaves it.
     if (const Instant now = runtime_.now(); now >= trim_at) {

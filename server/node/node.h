@@ -1,6 +1,7 @@
 #pragma once
 
 #include "replication/role/pair.h"
+#include "server/node/config_watch.h"
 #include "server/node/front_end.h"
 #include "server/node/hooks.h"
 #include "server/node/latency.h"
@@ -21,8 +22,10 @@ class Node {
   void start();
   // Hands over if there is a standby, and leaves everything durable.
   Status stop();
-  // Reads the configuration again and applies what it says of volumes. Returns what changed.
-  Result<std::string> reload();
+  // Reads the configuration and the TLS credentials again, and applies what it says of volumes.
+  // Returns what changed and what waits for a restart. That, or a failure, is also a problem in the
+  // status. `discard_dirty_data` is for the volumes that have left the configuration.
+  Result<std::string> reload(bool discard_dirty_data = false);
   ~Node();
 
   Runtime& runtime() const { return runtime_; }
@@ -38,7 +41,14 @@ class Node {
   Node(Runtime& runtime, const Config& config, FrontEnd& front_end);
   Status open_pair();
 
-  Status remove_volume(Volume& volume);
+  Problems problems() const;
+  void refresh_problems();
+
+  // These need reload_lock_, and add a sentence to `done` for each thing that they change.
+  Status reload_file(bool discard_dirty_data, std::string& done);
+  Status change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done);
+  void apply_volume_settings(const Config& fresh, std::string& done);
+  Status remove_volume(Volume& volume, bool discard_dirty_data);
   void publish_volume(const VolumeConfig& settings);
 
   Runtime& runtime_;
@@ -50,9 +60,14 @@ class Node {
   const std::unique_ptr<RdmaProvider> rdma_;
   std::unique_ptr<Arbiter> arbiter_;
   Hooks hooks_;
-  std::unique_ptr<Pair> pair_;
   Shared<Ranges> lost_;
-  Worker watcher_;
+  ConfigWatch config_watch_;
+  IoLock refresh_lock_{runtime_};
+  Shared<Problems> watched_problems_;
+  std::unique_ptr<Pair> pair_;
+  // Apart, because looking for lost ranges may wait for the cache device.
+  Worker loss_watcher_;
+  Worker problem_watcher_;
   Latencies latencies_;
   IoLock reload_lock_{runtime_};
   std::unique_ptr<AdminService> admin_;

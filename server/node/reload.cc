@@ -42,9 +42,20 @@ Status check_disk_is_free(const Config& old, const Volumes& running, const Volum
   return {};
 }
 
+// NBD tells a client whether it may write only when it connects.
+std::string describe_access_change(const VolumeConfig& volume, int connections) {
+  const std::string open =
+      connections <= 0
+          ? ""
+          : fmt::format("; those that are open ({}) {} until they connect again", connections,
+                        volume.read_only ? "can still write" : "stay read-only");
+  return fmt::format("\"{}\" is {} for new connections{}. ", volume.name,
+                     volume.read_only ? "read-only" : "writable", open);
+}
+
 }  // namespace
 
-Status Node::remove_volume(Volume& volume) {
+Status Node::remove_volume(Volume& volume, bool /*discard_dirty_data*/) {
   // nbdkit takes a moment to close a connection that its client has left.
   const Instant deadline = runtime_.now() + 3s;
   for (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2); idle = 0) {
@@ -71,13 +82,49 @@ void Node::publish_volume(const VolumeConfig& settings) {
   config_.set(std::make_shared<const Config>(std::move(next)));
 }
 
-Result<std::string> Node::reload() {
+Result<std::string> Node::reload(bool discard_dirty_data) {
   const IoGuard guard(reload_lock_);
+  std::string done;
+  // Neither waits for the other: a typo must not hold up a renewed certificate.
+  Result<std::string> credentials = front_end_.reload_credentials();
+  if (credentials.ok() && !credentials->empty())
+    done += *credentials + (credentials->ends_with('.') ? " " : ". ");
+  if (hooks_.retry()) done += "Running the hook that failed again. ";
+  Status outcome = reload_file(discard_dirty_data, done);
+  if (!credentials.ok()) {
+    const Status& failure = credentials.status();
+    outcome = outcome.ok()
+                  ? failure
+                  : fail(failure.fault(), "{}; and {}", outcome.message(), failure.message());
+  }
+  config_watch_.note_reload(*config(), outcome);
+  refresh_problems();
+  if (outcome.ok()) return trimmed(done);
+  return done.empty() ? outcome : outcome.within(done + "But the reload failed");
+}
+
+Status Node::reload_file(bool discard_dirty_data, std::string& done) {
+  TRY_ASSIGN(const Config fresh, load_config(config()->path));
+  const size_t said_before = done.size();
+  Status outcome = change_volumes(fresh, discard_dirty_data, done);
+  if (outcome.ok()) apply_volume_settings(fresh, done);
+  if (outcome.ok() && done.size() == said_before) done += "No volume has changed. ";
+
+  const std::shared_ptr<const Config> running = config();
+  std::vector<std::string> pending = settings_needing_restart(*running, fresh);
+  Result<Credentials> credentials = read_credentials(fresh);
+  if (credentials.ok() && running->pair.paired && fresh.pair.paired &&
+      credentials->secret != running->pair.credentials.secret)
+    pending.emplace_back("the secret in pair.secret_file");
+  if (const std::string clause = config_watch_.note_pending(pending); !clause.empty())
+    done += fmt::format("Changed, but {}. ", clause);
+  return outcome;
+}
+
+Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done) {
   const std::shared_ptr<const Config> old = config();
-  TRY_ASSIGN(const Config fresh, load_config(old->path));
   TRY(check_default_export(*old, fresh));
   const bool shared = old->pair.shared_disks;
-  std::string done;
 
   disks_.forget_spindles_unused_by(engine().volumes().all());
   // Every disk is opened before anything changes.
@@ -122,8 +169,8 @@ Result<std::string> Node::reload() {
     if (fresh.find_volume(volume->name) != nullptr) continue;
     // Most of the work, before the role is held still for the rest.
     if (volume->disk.online()) TRY(engine().write_through(*volume));
-    changes.emplace_back([this, volume, &done] {
-      TRY(remove_volume(*volume));
+    changes.emplace_back([this, volume, discard_dirty_data, &done] {
+      TRY(remove_volume(*volume, discard_dirty_data));
       done += fmt::format("Drained and removed \"{}\". ", volume->name);
       return Status();
     });
@@ -132,24 +179,26 @@ Result<std::string> Node::reload() {
     for (const auto& change : changes) TRY(change());
     return Status();
   };
-  if (const Status applied = changes.empty() ? Status() : pair().reconfigure(apply_all);
-      !applied.ok())
-    return done.empty() ? applied : applied.within(done + "Then");
+  return changes.empty() ? Status() : pair().reconfigure(apply_all);
+}
 
-  for (const VolumeConfig& settings : fresh.volumes) {
-    if (config()->find_volume(settings.name)->read_only != settings.read_only)
-      done += fmt::format("\"{}\" is {} for new connections. ", settings.name,
-                          settings.read_only ? "read-only" : "writable");
-    publish_volume(settings);
-    if (engine().volumes().find(settings.name)->mode.exchange(settings.mode) == settings.mode)
-      continue;
-    done += fmt::format("\"{}\" is {} now. ", settings.name, name_of(settings.mode));
+// Only what is put in force here is copied, so that the running configuration stays true.
+void Node::apply_volume_settings(const Config& fresh, std::string& done) {
+  Config next = *config();
+  std::vector<VolumeConfig> in_order;
+  for (const VolumeConfig& wanted : fresh.volumes) {
+    VolumeConfig& running = in_order.emplace_back(*next.find_volume(wanted.name));
+    Volume& volume = *engine().volumes().find(wanted.name);
+    if (std::exchange(running.read_only, wanted.read_only) != wanted.read_only)
+      done += describe_access_change(wanted, volume.connections);
+    if (std::exchange(running.mode, wanted.mode) != wanted.mode)
+      done += fmt::format("\"{}\" is {} now. ", wanted.name, name_of(wanted.mode));
+    volume.mode = wanted.mode;
+    for (const char* key : {"volume.read_only", "volume.mode"})
+      running.settings[key] = wanted.settings.at(key);
   }
-  Config in_order = *config();
-  in_order.volumes = fresh.volumes;
-  config_.set(std::make_shared<const Config>(std::move(in_order)));
-  return (done.empty() ? "No volume has changed. " : done) +
-         "Other settings take effect at the next start.";
+  next.volumes = std::move(in_order);
+  config_.set(std::make_shared<const Config>(std::move(next)));
 }
 
 }  // namespace dormouse

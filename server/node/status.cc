@@ -2,6 +2,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include "server/node/health.h"
+
 namespace dormouse {
 namespace {
 
@@ -36,9 +38,11 @@ Json disk_document(const Disk& disk, Instant now) {
       {"failure", or_null(disk.health().message())}};
 }
 
-Json volume_document(const Node& node, const Volume& volume, const Ranges& lost) {
+Json volume_document(const Node& node, const Volume& volume, VolumeState state,
+                     const Ranges& lost) {
   return {
       {"name", volume.name},
+      {"state", name_of(state)},
       {"size_bytes", volume.size_bytes()},
       {"dirty_bytes", std::min(node.engine().store().dirty_bytes(volume.id), volume.size_bytes())},
       {"mode", name_of(volume.mode)},
@@ -91,46 +95,20 @@ Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
             {"mended_bytes", counters.mended_bytes.load()}}}};
 }
 
-struct Verdict {
-  const char* health;
-  std::string summary;
-};
-
-// The worst thing that is true, in a sentence.
-Verdict judge(const Node& node, const PairStatus& pair, const Ranges& lost) {
-  const Engine& engine = node.engine();
-  const std::string dirty = format_size(engine.dirty_bytes());
-  if (!lost.empty())
-    return {"damaged", fmt::format("DAMAGED: {} of dirty data is corrupt and has no good copy yet.",
-                                   format_size(total_bytes(lost)))};
-  if (const Status cache = engine.store().device->health(); !cache.ok())
-    return {"damaged", fmt::format("DAMAGED: {}.", cache.message())};
-  if (const Status stall = engine.store().device->progress(); !stall.ok())
-    return {"at-risk", fmt::format("AT RISK, nothing lost: {}, so this node takes no writes.",
-                                   stall.message())};
-  for (const Volume* volume : engine.volumes().all()) {
-    if (!volume->disk.health().ok())
-      return {"at-risk",
-              fmt::format("AT RISK: the disk of \"{}\" is failing; {} waits in the cache.",
-                          volume->name, dirty)};
+Json problems_document(const Problems& problems) {
+  Json list = Json::array();
+  for (const Problem& problem : problems) {
+    list.push_back({{"kind", problem.kind},
+                    {"message", problem.message},
+                    {"volume", or_null(problem.volume)},
+                    {"impact", name_of(problem.impact)}});
   }
-  if (pair.role == Role::waiting)
-    return {"waiting", fmt::format("NOT SERVING, nothing lost: {}.", pair.reason)};
-  if (pair.role == Role::single)
-    return {"single", fmt::format("SAFE on this one node; {} is on its cache alone.", dirty)};
-  if (pair.peer_state == PeerState::absent)
-    return {"at-risk",
-            fmt::format("AT RISK: the peer is absent, so new writes have one copy; {} is dirty.",
-                        dirty)};
-  if (pair.peer_disk_failed)
-    return {"at-risk", "AT RISK: a disk of the standby is failing; see its status."};
-  if (pair.peer_state == PeerState::syncing)
-    return {"at-risk", fmt::format("AT RISK until the resync ends; {} is left.",
-                                   format_size(pair.resync_bytes_left))};
-  return {"safe",
-          pair.arbiter.ok()
-              ? "SAFE: every write is on both nodes."
-              : "SAFE: every write is on both nodes, but without etcd a failover would wait."};
+  return list;
+}
+
+// A path or an error message need not be valid UTF-8.
+std::string json_text(const Json& document) {
+  return document.dump(2, ' ', false, Json::error_handler_t::replace);
 }
 
 }  // namespace
@@ -151,18 +129,20 @@ Json status_document(const Node& node) {
   Json volumes = Json::array();
   for (const VolumeConfig& entry : config->volumes) {
     if (const Volume* volume = node.engine().volumes().find(entry.name))
-      volumes.push_back(volume_document(node, *volume, lost));
+      volumes.push_back(volume_document(node, *volume, state_of_volume(pair, entry.name), lost));
   }
-  const Verdict verdict = judge(node, pair, lost);
+  const Verdict verdict = judge(pair, node.engine().dirty_bytes());
   Json etcd;
   if (!config->etcd.endpoints.empty()) etcd = {{"problem", or_null(pair.arbiter.message())}};
   return {{"node", config->name},
           {"role", name_of(pair.role)},
           {"epoch", pair.epoch},
-          {"health", verdict.health},
+          {"health", name_of(verdict.health)},
           {"summary", verdict.summary},
+          {"problems", problems_document(verdict.problems)},
           {"reason", or_null(pair.reason)},
           {"promotable", pair.promotable},
+          {"demoted", pair.demoted},
           {"version", DORMOUSE_VERSION},
           {"topology", !config->pair.paired        ? "single"
                        : config->pair.shared_disks ? "shared"
@@ -175,9 +155,12 @@ Json status_document(const Node& node) {
           {"volumes", volumes}};
 }
 
-std::string status_text(const Node& node) {
-  // A path or an error message need not be valid UTF-8.
-  return status_document(node).dump(2, ' ', false, Json::error_handler_t::replace);
+std::string status_text(const Node& node) { return json_text(status_document(node)); }
+
+std::string settings_text(const Config& config) {
+  Json volumes = Json::object();
+  for (const VolumeConfig& volume : config.volumes) volumes[volume.name] = volume.settings;
+  return json_text({{"path", config.path}, {"settings", config.settings}, {"volumes", volumes}});
 }
 
 }  // namespace dormouse

@@ -1,0 +1,22 @@
+// Reaching a running node when its configuration file no longer leads to it.
+#pragma once
+
+#include "server/config/config.h"
+
+namespace dormouse {
+
+struct FoundNode {
+  // Good only for ask_node() if there is a `file_error`. Its run_dir is the running node's.
+  Config config;
+  Status file_error;
+};
+
+// Finds the node that runs from the file at `path`, though the file has a mistake, is gone, or has
+// had node.name or node.run_dir changed. Warns of any of these. Fails only if the file has a
+// mistake and gives no hint of where the node is.
+Result<FoundNode> find_node(Runtime& runtime, const std::string& path);
+
+// Where a node that was started from `config.path` runs, if that is not `config.run_dir`.
+std::optional<std::string> find_other_run_dir(Runtime& runtime, const Config& config);
+
+}  // namespace dormouse

@@ -1,0 +1,15 @@
+#pragma once
+
+#include <chrono>
+
+#include "cache/base/problem.h"
+#include "replication/arbiter/etcd_client.h"
+
+namespace dormouse {
+
+// Whether the client certificate or the authority for etcd has expired, or soon will. Reads their
+// files; one that cannot be read is left for the etcd client to report.
+Problems etcd_certificate_problems(const EtcdSettings& etcd,
+                                   std::chrono::system_clock::time_point now);
+
+}  // namespace dormouse
