@@ -1,7 +1,7 @@
 find_package(Protobuf REQUIRED)
 
 add_library(dormouse_proto STATIC)
-foreach(name admin peer)
+foreach(name admin etcd peer)
   set(generated ${CMAKE_CURRENT_BINARY_DIR}/${name}.pb)
   add_custom_command(
     OUTPUT ${generated}.cc ${generated}.h

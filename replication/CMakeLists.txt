@@ -1,4 +1,4 @@
-pkg_check_modules(REPLICATION_LIBS REQUIRED IMPORTED_TARGET cpp-httplib libibverbs librdmacm openssl)
+pkg_check_modules(REPLICATION_LIBS REQUIRED IMPORTED_TARGET libcurl libibverbs librdmacm openssl)
 find_package(nlohmann_json REQUIRED)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)

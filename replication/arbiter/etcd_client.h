@@ -32,11 +32,14 @@ class EtcdClient {
   virtual Result<bool> compare_and_swap(const std::string& key, uint64_t revision,
                                         const std::string& bytes) = 0;
   // Fails if a swap of this key would, as when etcd is full or the user may only read. Changes
-  // nothing, and takes none of etcd's space.
+  // nothing, and takes none of etcd's space, but costs etcd a write to its log. Also fails if the
+  // endpoints belong to different clusters.
   virtual Status check_writable(const std::string& key) = 0;
 };
 
-// An endpoint has `least_patience` to answer at first, and more if etcd proves to be slow.
+// An endpoint has `least_patience` to answer at first, and more if etcd proves to be slow. The
+// password and the certificates are read again when they change. Nothing is opened and no thread is
+// started before the first call, so the process may fork until then.
 Result<std::unique_ptr<EtcdClient>> make_etcd_client(const EtcdSettings& settings,
                                                      Duration least_patience);
 
