@@ -59,7 +59,7 @@ void ConfigWatch::note_reload(const Config& running, const Status& outcome) {
 }
 
 Problems ConfigWatch::look(const Config& running) {
-  Problems problems = etcd_certificate_problems(running.etcd, std::chrono::system_clock::now());
+  Problems problems = etcd_certificate_problems(running.etcd, std::time(nullptr));
   Result<Config> file = load_config(running.path);
   const FailedReload reload = failed_reload_.get();
   // An editor may be in the middle of saving, so one bad look proves nothing.

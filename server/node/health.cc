@@ -19,7 +19,7 @@ bool is_one_of(std::string_view kind, std::initializer_list<std::string_view> ki
 int urgency(const Problem& problem) {
   std::string_view kind = problem.kind;
   // The reason for not serving has the command that ends the outage.
-  if (kind == "not-serving") return 3;
+  if (kind == "not-serving" || kind == "rolled-back") return 3;
   const bool of_peer = kind.starts_with("peer-");
   if (of_peer) kind.remove_prefix(std::string_view("peer-").size());
   // These do no harm until the next start, or for days.

@@ -156,7 +156,7 @@ def test_a_failed_hook_is_a_problem_until_it_has_run(rig):
     await_no_problem(node)
 
 
-def test_etcd_certificates_near_and_past_their_end(rig):
+def test_an_expired_etcd_certificate_is_a_problem_until_it_is_renewed(rig):
     key, certificate = rig.directory / "key.pem", rig.directory / "cert.pem"
     request = rig.directory / "request.pem"
     run(
@@ -173,7 +173,7 @@ def test_etcd_certificates_near_and_past_their_end(rig):
     files = {"etcd_cert_file": "cert.pem", "etcd_key_file": "key.pem", "etcd_ca_file": "cert.pem"}
     node, _ = rig.pair(start=False, pair={"etcd": [f"https://127.0.0.1:{rig.port()}"], **files})
     node.do("format")
-    assert kinds(node.start().status()).count("certificate-expiring") == 2
+    assert not any("certificate" in kind for kind in kinds(node.start().status()))
     sign(-1)
     assert "pair.etcd_cert_file" in await_problem(node, "certificate-expired")["message"]
     sign(90)
