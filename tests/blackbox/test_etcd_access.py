@@ -1,5 +1,6 @@
 """Failovers with etcd as installations have it: guarded, slow, or behind a proxy."""
 
+import os
 import signal
 import socket
 
@@ -100,14 +101,14 @@ def test_unusable_credentials_are_named_at_the_start(rig, missing):
 
 
 def test_failover_when_each_reply_takes_a_second(rig, etcd):
-    with Relay(rig, etcd) as relay:
+    with Relay(rig, etcd.url) as relay:
         first, second = rig.pair(pair={"etcd": [relay.url]})
         relay.delay = 1
         fails_over(first, second)
 
 
 def test_failover_after_a_firewall_has_forgotten_the_connections(rig, etcd):
-    with Relay(rig, etcd) as relay:
+    with Relay(rig, etcd.url) as relay:
         first, second = rig.pair(pair={"etcd": [relay.url]})
         relay.forget_connections()
         fails_over(first, second)
@@ -137,3 +138,38 @@ def test_a_proxy_in_the_environment_is_not_used(rig, etcd):
     dead = f"http://127.0.0.1:{rig.port()}"
     prefix = ["env", f"http_proxy={dead}", f"ALL_PROXY={dead}", "no_proxy=", "NO_PROXY="]
     fails_over(*rig.pair(etcd, prefix=prefix))
+
+
+def with_hosts_file(rig, hosts):
+    """A prefix under which names are looked up in that file, and nowhere else."""
+    switch = rig.directory / "nsswitch.conf"
+    switch.write_text("hosts: files\n")
+    mounts = f"mount --bind {hosts} /etc/hosts && mount --bind {switch} /etc/nsswitch.conf"
+    return ["unshare", "--mount", "sh", "-c", f'{mounts} && exec "$@"', "sh"]
+
+
+def test_failover_past_a_name_whose_lookup_never_ends(rig, etcd, root):
+    hosts = rig.directory / "hosts"
+    os.mkfifo(hosts)
+    endpoints = [f"http://etcd.test:{port_of(etcd.url)}", etcd.url]
+    first, second = rig.pair(pair={"etcd": endpoints}, prefix=with_hosts_file(rig, hosts))
+    fails_over(first, second)
+    second.stop()
+
+
+def test_a_name_may_appear_late_and_its_address_outlasts_the_name_server(rig, etcd, root):
+    hosts = rig.directory / "hosts"
+    hosts.touch()
+    endpoints = [f"http://etcd.test:{port_of(etcd.url)}"]
+    first, _ = rig.pair(pair={"etcd": endpoints}, prefix=with_hosts_file(rig, hosts), start=False)
+    first.do("format")
+    first.start().do("promote", "--initial")
+    await_etcd_problem(first, "cannot look up its name")
+    hosts.write_text("127.0.0.1 etcd.test\n")
+    await_etcd_working(first)
+
+    hosts.write_text("")
+    etcd.stop()
+    await_etcd_problem(first, "cannot connect")
+    etcd.start()
+    await_etcd_working(first)

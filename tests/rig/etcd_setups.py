@@ -4,6 +4,7 @@ import base64
 import http.client
 import http.server
 import json
+import math
 import socket
 import ssl
 import threading
@@ -81,12 +82,12 @@ class Authority:
 
 
 class Relay:
-    """Passes TCP on to etcd, and holds what comes back for `delay` seconds."""
+    """Passes TCP on to a URL's port, and holds what comes back for `delay` seconds."""
 
-    def __init__(self, rig, etcd):
-        self.delay, self.to = 0, port_of(etcd.url)
+    def __init__(self, rig, url):
+        self.delay, self.to = 0, port_of(url)
         self.listener = socket.create_server(("127.0.0.1", rig.port()))
-        self.url = f"{etcd.url.rsplit(':', 1)[0]}:{self.listener.getsockname()[1]}"
+        self.url = f"{url.rsplit(':', 1)[0]}:{self.listener.getsockname()[1]}"
         self.connections = 0
         self.first_live_connection = 0
 
@@ -102,13 +103,19 @@ class Relay:
         """Drops all further traffic on those that are open, as a restarted firewall does."""
         self.first_live_connection = self.connections
 
+    def cut(self):
+        self.first_live_connection = math.inf
+
     def accept(self):
         while True:
             try:
-                near = self.listener.accept()[0]
-                far = socket.create_connection(("127.0.0.1", self.to))
+                near, far = self.listener.accept()[0], socket.socket()
             except OSError:
                 return
+            if far.connect_ex(("127.0.0.1", self.to)):
+                near.close()
+                far.close()
+                continue
             for ends in ((near, far, False), (far, near, True)):
                 arguments = (*ends, self.connections)
                 threading.Thread(target=self.pump, args=arguments, daemon=True).start()
