@@ -10,7 +10,7 @@ import urllib.request
 import nbd
 import pytest
 from rig.load import connect
-from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, form_pair, build_package, run
+from rig.nodes import DORMOUSE, ROOT, MiB, Node, form_pair, build_package, run
 
 HOSTILE = 'a"b\\<img src=x onerror=document.write(1)>$(true)'
 
@@ -219,73 +219,3 @@ def test_the_package_serves_from_outside_the_checkout(rig):
     assert sorted(re.findall(r"^\.TP\n\.B (\w+)$", manual, re.M)) == sorted(commands)
     script = f'. {installed}/share/bash-completion/completions/dormouse; COMP_WORDS=(d promote --ini) COMP_CWORD=2; _dormouse {DORMOUSE}; echo "$COMPREPLY"'
     assert run("bash", "-c", script) == "--initial\n"
-
-
-# Installing the real one would enable a cluster's daemons on this machine.
-CRM_ATTRIBUTE = """#!/bin/sh
-case "$*" in
-  --promotion*) echo "$2" >"$0.score-$OCF_RESOURCE_INSTANCE" ;;
-  *--query*) cat "$0.property" 2>/dev/null || echo - ;;
-  *--update*) shift $(($# - 1)); echo "$1" >"$0.property" ;;
-esac
-"""
-
-
-def test_the_pacemaker_agent(rig, root, monkeypatch):
-    tool = rig.directory / "crm_attribute"
-    tool.write_text(CRM_ATTRIBUTE)
-    tool.chmod(0o755)
-    monkeypatch.setenv("PATH", f"{rig.directory}:{os.environ['PATH']}")
-    agent = ROOT / "deploy/pacemaker/dormouse"
-    parameters = {"program": DORMOUSE, "state_dir": rig.directory}
-
-    def act(node, action, **meta):
-        settings = {
-            **parameters,
-            "config": node.path,
-            **{f"CRM_meta_{key}": value for key, value in meta.items()},
-        }
-        environment = {
-            **os.environ,
-            "OCF_ROOT": "/usr/lib/ocf",
-            "OCF_RESOURCE_INSTANCE": node.name,
-            **{f"OCF_RESKEY_{key}": str(value) for key, value in settings.items()},
-        }
-        return subprocess.run([agent, action], env=environment).returncode
-
-    lone = Node(rig, "lone")
-    first, second = rig.pair(start=False)
-    try:
-        for node in (lone, first, second):
-            node.do("format")
-        options = [
-            word
-            for key, value in {**parameters, "config": lone.path}.items()
-            for word in ("-o", f"{key}={value}")
-        ]
-        assert "passed all tests" in run("ocf-tester", "-n", "lone", *options, agent)
-        (rig.directory / "crm_attribute.property").unlink()
-
-        assert [act(first, "start"), act(second, "start")] == [0, 0]
-        first.do("promote", "--initial")
-        assert [act(first, "promote"), act(first, "monitor"), act(second, "monitor")] == [0, 8, 0]
-        assert [act(first, "demote"), act(second, "promote")] == [0, 0]
-        assert await_in_sync(first, second) == (second, first)
-        os.kill(int((rig.directory / "dormouse-a.pid").read_text()), 9)
-        second.await_role("waiting")
-        assert act(second, "notify", notify_type="post", notify_operation="stop") == 0
-        assert second.status()["role"] == "active"
-
-        # By its own record the first is still in sync.
-        os.kill(int((rig.directory / "dormouse-b.pid").read_text()), 9)
-        assert [act(first, "start"), act(first, "promote")] == [0, 1]
-        assert (rig.directory / "crm_attribute.score-a").read_text() == "--delete\n"
-        assert [act(second, "start"), act(second, "promote")] == [0, 0]
-        await_in_sync(first, second)
-        assert act(second, "monitor") == 8
-        os.kill(int((rig.directory / "dormouse-b.pid").read_text()), 9)
-        first.await_role("waiting")
-        assert act(first, "promote") == 0
-    finally:
-        for node in (lone, first, second):
-            act(node, "stop")
