@@ -1,5 +1,7 @@
 #include "replication/link/connection_server.h"
 
+#include <system_error>
+
 namespace dormouse {
 namespace {
 constexpr size_t kMaxConnections = 64;
@@ -26,16 +28,29 @@ bool ConnectionServer::make_room() {
   return false;
 }
 
+void ConnectionServer::answer(Served& served) {
+  try {
+    handler_(served.connection);
+  } catch (const std::system_error& error) {
+    runtime_.warn("a connection was dropped for lack of a thread or a descriptor: {}",
+                  error.what());
+  }
+  served.connection.channel->close();
+  served.done = true;
+}
+
 void ConnectionServer::accept_all() {
   while (std::shared_ptr<Channel> channel = listener_->accept()) {
     if (!make_room()) continue;
     Served& served = served_.emplace_back();
     served.connection.channel = std::move(channel);
-    served.thread = runtime_.spawn("dm-answer", [this, &served] {
-      handler_(served.connection);
+    try {
+      served.thread = runtime_.spawn("dm-answer", [this, &served] { answer(served); });
+    } catch (const std::system_error& error) {
+      runtime_.warn("a connection was dropped for lack of a thread: {}", error.what());
       served.connection.channel->close();
-      served.done = true;
-    });
+      served_.pop_back();
+    }
   }
   for (const Served& served : served_) served.connection.channel->close();
   served_.clear();

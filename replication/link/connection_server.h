@@ -8,7 +8,8 @@
 namespace dormouse {
 
 // Accepts connections and runs a handler for each on a thread of its own. At its limit it drops
-// the oldest connection that has not earned trust, so strangers cannot crowd out a peer.
+// the oldest connection that has not earned trust, so strangers cannot crowd out a peer. If the
+// system has no thread or descriptor for a connection, only that connection is lost.
 class ConnectionServer {
  public:
   struct Connection {
@@ -32,6 +33,7 @@ class ConnectionServer {
     std::unique_ptr<Thread> thread;
   };
   void accept_all();
+  void answer(Served& served);
   bool make_room();
 
   Runtime& runtime_;
