@@ -2,13 +2,13 @@ find_package(nlohmann_json REQUIRED)
 find_package(spdlog REQUIRED)
 find_package(tomlplusplus REQUIRED)
 pkg_check_modules(NBDKIT REQUIRED nbdkit)
-pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET cpp-httplib libnbd prometheus-cpp-core)
+pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET cpp-httplib gnutls libnbd prometheus-cpp-core)
 
 # Where nbdkit looks, but under our own prefix.
 pkg_get_variable(nbdkit_plugins nbdkit plugindir)
 file(RELATIVE_PATH plugin_dir ${NBDKIT_PREFIX} ${nbdkit_plugins})
 
-file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc monitor/*.cc node/*.cc trace/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc monitor/*.cc node/*.cc tls/*.cc trace/*.cc)
 add_library(dormouse_server STATIC ${sources})
 # The status page is compiled in, as a raw string literal.
 file(READ monitor/page.html page)

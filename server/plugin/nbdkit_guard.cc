@@ -1,27 +1,30 @@
 #include "server/plugin/nbdkit_guard.h"
 
 #include <dlfcn.h>
-#include <link.h>
-#include <sys/mman.h>
+#include <gnutls/gnutls.h>
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include <array>
-#include <bit>
 #include <cerrno>
-#include <cstring>
-#include <span>
 #include <thread>
 
 #include "cache/base/runtime.h"
+#include "server/plugin/import_table.h"
 
 namespace dormouse {
 namespace {
 
-thread_local int last_socket = -1;
+constexpr std::chrono::milliseconds kNegotiationSilenceLimit = 60s;
 
-bool client_vanished() {
-  return errno == EPIPE || errno == ECONNRESET || errno == ETIMEDOUT || errno == EHOSTUNREACH;
+thread_local int last_socket = -1;
+thread_local bool is_negotiating = false;
+
+// Whatever the error, nothing may follow it: the stream would have a gap.
+bool shut_after_error(int socket) {
+  if (errno == EINTR || errno == EAGAIN) return false;
+  shutdown(socket, SHUT_RDWR);
+  return true;
 }
 
 ssize_t observed_send(int socket, const void* data, size_t size, int flags) {
@@ -31,12 +34,26 @@ ssize_t observed_send(int socket, const void* data, size_t size, int flags) {
 
 ssize_t guarded_send(int socket, const void* data, size_t size, int flags) {
   const ssize_t sent = observed_send(socket, data, size, flags);
-  return sent < 0 && client_vanished() ? static_cast<ssize_t>(size) : sent;
+  return sent < 0 && shut_after_error(socket) ? static_cast<ssize_t>(size) : sent;
 }
 
-ssize_t guarded_read(int fd, void* data, size_t size) {
-  const ssize_t count = read(fd, data, size);
-  return count < 0 && client_vanished() ? 0 : count;
+// There are no workers yet, so a failure is safe. It is also needed, since nbdkit's handshake
+// overlooks the end of the stream, and acts on the last option again.
+ssize_t read_in_negotiation(int socket, void* data, size_t size) {
+  pollfd watched{socket, POLLIN, 0};
+  const int ready = poll(&watched, 1, static_cast<int>(kNegotiationSilenceLimit.count()));
+  if (ready == 0) errno = ETIMEDOUT;
+  if (ready <= 0) return -1;
+  const ssize_t count = read(socket, data, size);
+  if (count != 0) return count;
+  errno = ECONNRESET;
+  return -1;
+}
+
+ssize_t guarded_read(int socket, void* data, size_t size) {
+  if (is_negotiating) return read_in_negotiation(socket, data, size);
+  const ssize_t count = read(socket, data, size);
+  return count < 0 && shut_after_error(socket) ? 0 : count;
 }
 
 // Reached when a client stops in the middle of a request. nbdkit holds the connection's status lock
@@ -47,94 +64,35 @@ int guarded_shutdown(int socket, int how) {
   return outcome;
 }
 
-// The executable's table of imported functions.
-class Imports {
- public:
-  Imports() {
-    dl_iterate_phdr(
-        [](dl_phdr_info* program, size_t, void* self) {
-          static_cast<Imports*>(self)->read_headers(*program);
-          return 1;  // the executable comes first
-        },
-        this);
-  }
-
-  template <class Function>
-  bool redirect(const char* name, Function* replacement) const {
-    bool found = false;
-    for (const auto& table : {calls_, data_}) {
-      for (const ElfW(Rela) & relocation : table) {
-        const ElfW(Sym)& symbol = symbols_[ELF64_R_SYM(relocation.r_info)];
-        if (std::strcmp(names_ + symbol.st_name, name) != 0) continue;
-        if (!overwrite(base_ + relocation.r_offset, reinterpret_cast<void*>(replacement)))
-          return false;
-        found = true;
-      }
-    }
-    return found;
-  }
-
- private:
-  template <class T>
-  static T* at(ElfW(Addr) address) {
-    return std::bit_cast<T*>(address);
-  }
-
-  void read_headers(const dl_phdr_info& program) {
-    base_ = program.dlpi_addr;
-    std::array<ElfW(Xword), DT_JMPREL + 1> entries{};
-    for (const ElfW(Phdr) & header : std::span(program.dlpi_phdr, program.dlpi_phnum)) {
-      if (header.p_type == PT_GNU_RELRO) read_only_end_ = base_ + header.p_vaddr + header.p_memsz;
-      if (header.p_type != PT_DYNAMIC) continue;
-      for (const auto* entry = at<ElfW(Dyn)>(base_ + header.p_vaddr); entry->d_tag != DT_NULL;
-           ++entry) {
-        if (entry->d_tag <= DT_JMPREL)
-          entries.at(static_cast<size_t>(entry->d_tag)) = entry->d_un.d_val;
-      }
-    }
-    if (entries[DT_PLTREL] != DT_RELA) return;
-    // glibc has relocated these addresses already; other loaders leave that to the reader.
-    const auto address = [&](size_t tag) {
-      return entries.at(tag) + (entries.at(tag) < base_ ? base_ : 0);
-    };
-    symbols_ = at<ElfW(Sym)>(address(DT_SYMTAB));
-    names_ = at<char>(address(DT_STRTAB));
-    calls_ = {at<ElfW(Rela)>(address(DT_JMPREL)), entries[DT_PLTRELSZ] / sizeof(ElfW(Rela))};
-    data_ = {at<ElfW(Rela)>(address(DT_RELA)), entries[DT_RELASZ] / sizeof(ElfW(Rela))};
-  }
-
-  bool overwrite(ElfW(Addr) slot, void* value) const {
-    const auto page_size = static_cast<size_t>(sysconf(_SC_PAGESIZE));
-    const ElfW(Addr) page = slot - slot % page_size;
-    if (mprotect(at<void>(page), page_size, PROT_READ | PROT_WRITE) != 0) return false;
-    *at<void*>(slot) = value;
-    return page + page_size > read_only_end_ || mprotect(at<void>(page), page_size, PROT_READ) == 0;
-  }
-
-  ElfW(Addr) base_ = 0;
-  ElfW(Addr) read_only_end_ = 0;
-  const ElfW(Sym) * symbols_ = nullptr;
-  const char* names_ = nullptr;
-  std::span<const ElfW(Rela)> calls_;
-  std::span<const ElfW(Rela)> data_;
-};
+// nbdkit closes both directions only after the workers have ended.
+int guarded_bye(gnutls_session_t session, gnutls_close_request_t how) {
+  if (how != GNUTLS_SHUT_WR) return gnutls_bye(session, how);
+  shutdown(gnutls_transport_get_int(session), SHUT_RDWR);
+  return GNUTLS_E_SUCCESS;
+}
 
 }  // namespace
 
+Status unsupported_nbdkit(std::string_view call) {
+  return fail(Fault::invalid,
+              "this build of nbdkit is not supported: its calls of {} cannot be redirected", call);
+}
+
 Status install_nbdkit_guard() {
-  const Imports imports;
   // The first stable release with this function is also the first with the fix.
   const bool fixed = dlsym(RTLD_DEFAULT, "nbdkit_disconnect") != nullptr;
-  const bool installed = fixed ? imports.redirect("send", observed_send)
-                               : imports.redirect("send", guarded_send) &&
-                                     imports.redirect("read", guarded_read) &&
-                                     imports.redirect("shutdown", guarded_shutdown);
-  return installed ? Status()
-                   : fail(Fault::invalid,
-                          "this build of nbdkit is not supported: its calls to the C library "
-                          "cannot be redirected");
+  if (!redirect_import("send", fixed ? observed_send : guarded_send))
+    return unsupported_nbdkit("send");
+  if (fixed) return {};
+  if (!redirect_import("read", guarded_read)) return unsupported_nbdkit("read");
+  if (!redirect_import("shutdown", guarded_shutdown)) return unsupported_nbdkit("shutdown");
+  // It is not there in an nbdkit without TLS.
+  redirect_import("gnutls_bye", guarded_bye);
+  return {};
 }
 
 int current_client_socket() { return last_socket; }
+
+void set_negotiating(bool negotiating) { is_negotiating = negotiating; }
 
 }  // namespace dormouse

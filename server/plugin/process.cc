@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include <csignal>
+#include <future>
 #include <thread>
 
 #include "cache/base/posix.h"
@@ -22,34 +23,52 @@ constexpr Duration kStopLimit = 15s;
 
 sem_t quit_requested;
 
-}  // namespace
-
-void outlive_parent() {
-  Result<std::string> arguments = read_file("/proc/self/cmdline");
-  if (arguments.ok() && arguments->find("--exit-with-parent") == std::string::npos)
-    prctl(PR_SET_PDEATHSIG, 0);
+sigset_t only_hangup() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGHUP);
+  return signals;
 }
 
-void take_over_signals(std::function<Status()> stop) {
+}  // namespace
+
+void outlive_parent() { prctl(PR_SET_PDEATHSIG, 0); }
+
+void defer_hangup() {
+  const sigset_t signals = only_hangup();
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+}
+
+// Every thread is made now, since there may be none to be had when a signal comes.
+void take_over_signals(std::function<Status()> stop, std::function<void()> reload) {
   sem_init(&quit_requested, 0, 0);
-  std::thread([stop = std::move(stop)] {
+  std::promise<void> stopping;
+  std::thread([begun = stopping.get_future()] {
+    begun.wait();
+    std::this_thread::sleep_for(kStopLimit);
+    fmt::print(stderr,
+               "dormouse: a device or a hook does not answer; stopping without it. The next "
+               "start recovers.\n");
+    _exit(1);
+  }).detach();
+  std::thread([stop = std::move(stop), stopping = std::move(stopping)]() mutable {
     while (sem_wait(&quit_requested) != 0) {
     }
     notify_service_manager("STOPPING=1");
-    std::thread([] {
-      std::this_thread::sleep_for(kStopLimit);
-      fmt::print(stderr,
-                 "dormouse: a device or a hook does not answer; stopping without it. The next "
-                 "start recovers.\n");
-      _exit(1);
-    }).detach();
+    stopping.set_value();
     _exit(stop().ok() ? 0 : 1);
+  }).detach();
+  std::thread([reload = std::move(reload)] {
+    const sigset_t signals = only_hangup();
+    for (int number = 0;;) {
+      if (sigwait(&signals, &number) == 0) reload();
+    }
   }).detach();
 
   struct sigaction action {};
   action.sa_handler = [](int) { sem_post(&quit_requested); };
   action.sa_flags = SA_RESTART;
-  for (const int number : {SIGINT, SIGQUIT, SIGTERM, SIGHUP}) sigaction(number, &action, nullptr);
+  for (const int number : {SIGINT, SIGQUIT, SIGTERM}) sigaction(number, &action, nullptr);
 }
 
 void bound_allocator() {

@@ -10,10 +10,13 @@ namespace dormouse {
 // Undoes the exit-with-parent that nbdkit 1.32 sets even when it was not asked to.
 void outlive_parent();
 
+// Keeps a SIGHUP pending until take_over_signals(). Call this before there are threads.
+void defer_hangup();
+
 // nbdkit's own stop answers clients with errors, and waits for ever for idle ones. After this, a
 // signal to quit calls `stop` on a thread of its own and then ends the process, within 15
-// seconds whatever `stop` does.
-void take_over_signals(std::function<Status()> stop);
+// seconds whatever `stop` does. SIGHUP calls `reload`, on another thread.
+void take_over_signals(std::function<Status()> stop, std::function<void()> reload);
 
 // By default glibc makes eight arenas a core, and each keeps the most that it ever held. Call this
 // before there are threads.

@@ -1,0 +1,87 @@
+#include "server/plugin/thread_reserve.h"
+
+#include <pthread.h>
+
+#include <thread>
+
+namespace dormouse {
+namespace {
+
+// A peer's session, a fold and several commands at once.
+constexpr size_t kReservedThreads = 24;
+
+class LentThread final : public Thread {
+ public:
+  explicit LentThread(std::future<void> done) : done_(std::move(done)) {}
+  ~LentThread() override { done_.wait(); }
+
+ private:
+  std::future<void> done_;
+};
+
+}  // namespace
+
+bool ThreadReserve::is_full() {
+  const Lock lock(mutex_);
+  return idle_ >= kReservedThreads;
+}
+
+bool ThreadReserve::refill() {
+  while (!is_full()) {
+    try {
+      std::thread([this] { run_jobs(); }).detach();
+    } catch (const std::system_error&) {
+      return false;
+    }
+    const Lock lock(mutex_);
+    ++idle_;
+  }
+  return true;
+}
+
+std::unique_ptr<Thread> ThreadReserve::spawn(const char* name, std::function<void()> body) {
+  for (bool warned = false;; sleep(20ms)) {
+    try {
+      return system_->spawn(name, body);
+    } catch (const std::system_error& error) {
+      if (std::unique_ptr<Thread> lent = lend(name, body)) return lent;
+      if (!std::exchange(warned, true))
+        warn("waiting for a thread: {}; raise the limit on tasks or memory", error.what());
+    }
+  }
+}
+
+std::unique_ptr<Thread> ThreadReserve::lend(const char* name, const std::function<void()>& body) {
+  const Lock lock(mutex_);
+  if (idle_ == 0) return nullptr;
+  jobs_.push_back({name, body});
+  --idle_;
+  job_added_->notify_one();
+  return std::make_unique<LentThread>(jobs_.back().done.get_future());
+}
+
+ThreadReserve::Job ThreadReserve::await_job() {
+  pthread_setname_np(pthread_self(), "dm-reserve");
+  const Lock lock(mutex_);
+  while (jobs_.empty()) job_added_->wait(mutex_);
+  Job job = std::move(jobs_.front());
+  jobs_.pop_front();
+  return job;
+}
+
+void ThreadReserve::run_jobs() {
+  for (bool needed = true; needed;) {
+    Job job = await_job();
+    pthread_setname_np(pthread_self(), job.name);
+    // As on a thread of its own, what the body holds is let go before it counts as ended.
+    std::exchange(job.body, nullptr)();
+    {
+      const Lock lock(mutex_);
+      needed = idle_ < kReservedThreads;
+      if (needed) ++idle_;
+    }
+    job.done.set_value();
+  }
+}
+
+}  // namespace dormouse

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <deque>
+#include <future>
+
+#include "cache/base/runtime.h"
+
+namespace dormouse {
+
+// The system's runtime, with a spawn() that does not fail. The limits on tasks are shared with
+// other processes, so the only room that is certain is a thread that exists already. Idle ones are
+// kept, and lent when the system gives no more; once those are gone too, spawn() waits.
+// Never destroyed.
+class ThreadReserve final : public Runtime {
+ public:
+  explicit ThreadReserve(LogSink sink) : system_(make_system_runtime(std::move(sink))) {}
+
+  // Makes up the number of idle threads. False if the system does not let it. Not before a fork.
+  bool refill();
+
+  std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) override;
+
+  Instant now() override { return system_->now(); }
+  void sleep(Duration duration) override { system_->sleep(duration); }
+  std::unique_ptr<Condition> make_condition() override { return system_->make_condition(); }
+  std::unique_ptr<Event> make_event() override { return system_->make_event(); }
+  uint64_t random() override { return system_->random(); }
+  void log(Severity severity, const std::string& message) override {
+    system_->log(severity, message);
+  }
+
+ private:
+  struct Job {
+    const char* name = nullptr;
+    std::function<void()> body;
+    std::promise<void> done;
+  };
+  // Null if no thread is idle.
+  std::unique_ptr<Thread> lend(const char* name, const std::function<void()>& body);
+  void run_jobs();
+  Job await_job();
+  bool is_full();
+
+  const std::unique_ptr<Runtime> system_;
+  Mutex mutex_;
+  const std::unique_ptr<Condition> job_added_ = system_->make_condition();
+  std::deque<Job> jobs_ GUARDED_BY(mutex_);
+  size_t idle_ GUARDED_BY(mutex_) = 0;  // threads that no job has been promised to
+};
+
+}  // namespace dormouse
