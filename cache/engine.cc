@@ -14,6 +14,9 @@ Ranges overlap(const Ranges& ranges, Range other) {
 // The program, its threads, and the buffers of folding, placing, filling and write-back.
 constexpr uint64_t kWorkingBytes = 64 * MiB;
 
+// A write that a stop gives up stays dirty, so only tidiness is at stake.
+constexpr Duration kDiskStopGrace = 5s;
+
 uint64_t memory_beside_pages(const Geometry& geometry, uint64_t ring_bytes) {
   return ring_bytes + Log::memory_bytes(geometry) + kWorkingBytes;
 }
@@ -30,7 +33,7 @@ uint64_t Engine::memory_needed(const Geometry& geometry, uint64_t ring_bytes,
          memory_beside_pages(geometry, ring_bytes) + SetTable::memory_bytes(geometry);
 }
 
-Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
+Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages, bool shared_disks)
     : store_(std::move(store)),
       pages_(std::move(pages)),
       locks_(store_->runtime),
@@ -40,7 +43,11 @@ Engine::Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages)
       committer_(*store_, folder_, destager_),
       filler_(*store_, destager_.floor() / 2, [this] { destager_.notice(); }),
       reader_(*store_, filler_),
-      write_back_(*store_, committer_, folder_, destager_) {
+      write_back_(*store_, committer_, folder_, destager_),
+      monitor_(*store_, shared_disks, [this] {
+        folder_.retry_soon();
+        destager_.notice();
+      }) {
   store_->read_from_memory = [this](Range range, std::optional<uint64_t> position,
                                     MutableBytes out) {
     for (const Range part : Pieces(range, kMaxPayloadBytes)) {
@@ -62,11 +69,14 @@ Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<D
   if (store->memory_lost())
     runtime.warn("the write ring is gone, as after a power cut; every flushed write is intact");
   TRY(store->activate(disk_changed));
-  return std::unique_ptr<Engine>(new Engine(std::move(store), std::move(pages)));
+  return std::unique_ptr<Engine>(
+      new Engine(std::move(store), std::move(pages), options.binding.shared));
 }
 
 void Engine::start() {
   store_->device->wait_for_space();
+  for (Volume* volume : volumes().all()) start_disk(*volume);
+  monitor_.start();
   pages_->start();
   committer_.start();
   folder_.start();
@@ -75,15 +85,21 @@ void Engine::start() {
   for (const auto& caretaker : caretakers_.get()) caretaker->start();
 }
 
+void Engine::start_disk(Volume& volume) {
+  volume.disk.start([this] { monitor_.notice(); });
+}
+
 void Engine::abort() {
   store_->stopping = true;
   store_->device->stop_waiting(0s);
   store_->ring.close(stopped());
   store_->log.close(stopped());
+  for (Volume* volume : volumes().all()) volume->disk.stop_waiting(kDiskStopGrace);
 }
 
 void Engine::stop_workers() {
   abort();
+  monitor_.stop();
   for (const auto& caretaker : caretakers_.get()) caretaker->stop();
   committer_.stop();
   folder_.stop();
@@ -96,16 +112,20 @@ Engine::~Engine() { stop_workers(); }
 Status Engine::close() {
   store_->device->stop_waiting(CacheDevice::kStopGrace);
   store_->ring.close(stopped());
-  TRY(sync());
+  TRY(committer_.sync(kDiskStopGrace));
   // Said first, because the rest may be cut short while a disk spins up or hangs.
   const auto mark_clean = [](Root& root) { root.stopped_cleanly = true; };
   TRY(store_->checkpoint(mark_clean));
   stop_workers();
   std::vector<IoGuard> writers;
-  for (Volume* volume : volumes().all()) writers.emplace_back(volume->disk.writer());
+  std::map<VolumeId, uint64_t> stamps;
+  for (Volume* volume : volumes().all()) {
+    writers.emplace_back(volume->disk.writer());
+    if (!volume->disk.down()) stamps[volume->id] = volume->disk.final_modification_stamp();
+  }
   return store_->checkpoint([&](Root& root) {
     for (VolumeRecord& record : root.volumes) {
-      record.modification_stamp = volumes().numbered(record.id).disk.modification_stamp();
+      if (stamps.contains(record.id)) record.modification_stamp = stamps.at(record.id);
     }
   });
 }
@@ -165,6 +185,7 @@ Status Engine::read_missed(Volume& volume, Range range, MutableBytes out) {
   RangeSet unknown;
   unknown.add(missing.lost);
   const Ranges needed = overlap(missing.absent, range);
+  if (!needed.empty() && volume.disk.down()) TRY(volume.disk.health());
   if (!needed.empty()) caretaker_of(volume.disk.spindle())->note_miss(range);
   if (needed.empty()) {
     unknown.add(missing.absent);
@@ -238,19 +259,44 @@ Status Engine::prefetch(Range range) {
   return {};
 }
 
+// Asked before each short wait of a write that has found no room `since` then.
+Status Engine::keep_waiting(const Volume& volume, Instant since, Mirror* mirror) {
+  if (store_->stopping) return stopped();
+  committer_.hurry();
+  if (mirror != nullptr) TRY(mirror->still_wanted());
+  if (store_->runtime.now() - since < volume.disk.io_timeout() || !saturated(volume)) return {};
+  const Status health = volume.disk.health();
+  return fail(Fault::io, "volume \"{}\" has filled its share of the cache, and {}", volume.name,
+              health.ok() ? "its disk is too slow" : "its disk takes nothing: " + health.message());
+}
+
 Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                      const std::function<Status()>& once_locked) {
   activity_.note_request();
   folder_.pace(data.size());
-  const WriteMode mode = volumes().at(range.begin).mode;
+  Volume& volume = volumes().at(range.begin);
+  Shares& shares = store_->shares;
+  std::optional<Instant> waiting_since;
+  const auto may_wait = [&] {
+    if (!waiting_since) waiting_since = store_->runtime.now();
+    return keep_waiting(volume, *waiting_since, mirror);
+  };
+  // Early, so that what the sets can still take does not count against a sick volume.
+  if (volume.disk.sick() && shares.log_used(volume, 0.5)) folder_.relieve(volume);
+  const WriteMode mode = volume.mode;
   uint64_t sequence = 0;
   {
+    std::optional<Shares::Claim> claim;
+    while (!claim.emplace(shares, volume, log_weight(kind, range))) {
+      claim.reset();
+      TRY(store_->device->health());
+      TRY(may_wait());
+      shares.sets_used(volume) ? destager_.relieve(volume) : folder_.relieve(volume);
+      store_->runtime.sleep(poll_interval(store_->runtime.now() - waiting_since.value()));
+    }
     const auto guard = locks_.exclude(range.widen(kPageBytes));
     if (once_locked) TRY(once_locked());
-    TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, [&] {
-      committer_.hurry();
-      return mirror != nullptr ? mirror->still_wanted() : Status();
-    }));
+    TRY_ASSIGN(sequence, store_->ring.append(kind, range, data, std::cref(may_wait)));
     kind == RecordKind::data ? pages_->write(range, data, mode != WriteMode::write_around)
                              : pages_->zero(range);
   }
@@ -261,10 +307,11 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
 
 Status Engine::write(Range range, Bytes data, Mirror* mirror) {
   TRY(store_->device->health());
-  for (const Range piece : Pieces(range, store_->ring.max_append_bytes())) {
+  Volume& volume = volumes().at(range.begin);
+  for (const Range piece : Pieces(range, store_->shares.max_write_bytes(volume))) {
     TRY(apply(RecordKind::data, piece, range.slice(data, piece), mirror));
   }
-  volumes().at(range.begin).written.add(range.size());
+  volume.written.add(range.size());
   return {};
 }
 
@@ -283,8 +330,9 @@ Status Engine::drain() {
   Status outcome;
   for (Volume* volume : volumes().all()) {
     const Status written = write_back_.run(*volume, Need::operator_request, [] { return true; });
-    if (written.ok() || !outcome.ok()) continue;
-    outcome = fail(written.fault(), "{}; still dirty: {}", written.message(),
+    if (written.ok()) continue;
+    outcome = fail(outcome.ok() ? written.fault() : outcome.fault(), "{}{}{}; still dirty: {}",
+                   outcome.message(), outcome.ok() ? "" : "; ", written.message(),
                    describe(store_->dirty(volume->range()).within()));
   }
   if (store_->stopping) return stopped();  // the stop's checkpoint must be the last

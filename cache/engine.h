@@ -2,6 +2,7 @@
 
 #include "cache/base/problem.h"
 #include "cache/binding.h"
+#include "cache/disk_monitor.h"
 #include "cache/dram/page_cache.h"
 #include "cache/flow/caretaker.h"
 #include "cache/flow/reader.h"
@@ -28,7 +29,8 @@ struct EngineOptions {
 // inside one volume and may have any alignment.
 class Engine {
  public:
-  // Recovers, and makes the result durable. Starts no thread, so a fork may follow.
+  // Recovers, and makes the result durable. Leaves no thread running, except in a disk that
+  // hangs, so a fork may follow.
   static Result<std::unique_ptr<Engine>> open(Runtime& runtime, std::unique_ptr<Device> cache,
                                               MutableBytes ring_memory,
                                               std::vector<VolumeSetup> volumes,
@@ -43,9 +45,12 @@ class Engine {
   void abort();
   ~Engine();
 
-  // Fault::corrupt if dirty data in the range is lost.
+  // Fault::corrupt if dirty data in the range is lost. While its disk is down, what is not cached
+  // fails at once.
   Status read(Range range, MutableBytes out);
-  // On return the change survives this process, and `mirror`, if any, has confirmed it.
+  // On return the change survives this process, and `mirror`, if any, has confirmed it. A volume
+  // that has used its share of the cache waits for its disk, and if that is sick, fails with
+  // Fault::io after its io_timeout.
   Status write(Range range, Bytes data, Mirror* mirror);
   Status zero(Range range, RecordKind kind, Mirror* mirror);
   // Writes what `produce` makes, with no other write to the range in between. At most 64 KiB.
@@ -55,7 +60,8 @@ class Engine {
   bool synced() const { return committer_.synced(); }
   // On return the volume's disk durably holds every earlier change.
   Status write_through(Volume& volume) { return write_back_.write_through(volume); }
-  // The same for every volume, and the cache no longer counts that data as dirty.
+  // The same for every volume, and the cache no longer counts that data as dirty. It goes on past
+  // a volume that fails, and names those.
   Status drain();
   // Loads a range into the cache if its disk is up.
   Status prefetch(Range range);
@@ -78,10 +84,15 @@ class Engine {
   Status discard(Volume& volume);
 
   // Changes to the volumes while the others serve, one at a time. A new volume's disk starts
-  // offline if it is `shared`. A volume is written back before it is removed, and must be unused.
+  // offline if it is `shared`.
   Status add_volume(VolumeSetup setup, bool shared);
-  Status grow_volume(Volume& volume, std::unique_ptr<Device> larger);
-  Status remove_volume(Volume& volume);
+  // `device` is the volume's disk, opened again. The volume gets `size_bytes` of it, or all.
+  Status grow_volume(Volume& volume, std::unique_ptr<Device> device, uint64_t size_bytes = 0);
+  // Durably makes an unused volume smaller. Refuses if it has dirty data beyond that size.
+  Status limit_volume(Volume& volume, uint64_t size_bytes);
+  // Writes an unused volume back and removes it. What cannot be written back is a failure, or with
+  // `discard_dirty_data` is dropped.
+  Status remove_volume(Volume& volume, bool discard_dirty_data = false);
   // To be loaded from the volumes' disks whenever those are up, in this order.
   void wish_for(const Ranges& ranges);
 
@@ -91,6 +102,8 @@ class Engine {
 
   // What is wrong with the cache device and the disks. Never waits for either.
   Problems problems() const;
+  // Its disk is sick and it has nearly used its share of the cache, so its writes will soon wait.
+  bool saturated(const Volume& volume) const;
   uint64_t dirty_bytes() const;
   Store& store() const { return *store_; }
   Volumes& volumes() const { return store_->volumes; }
@@ -99,18 +112,21 @@ class Engine {
   std::string describe(const Ranges& ranges) const;
 
  private:
-  Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages);
+  Engine(std::unique_ptr<Store> store, std::unique_ptr<PageCache> pages, bool shared_disks);
   bool read_if_newest(Range range, std::optional<uint64_t> position, MutableBytes out);
   bool worth_keeping(Range missed);
   Status read_missed(Volume& volume, Range range, MutableBytes out);
   Status apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                const std::function<Status()>& once_locked = {});
+  Status keep_waiting(const Volume& volume, Instant since, Mirror* mirror);
+  Status forget(const std::vector<Volume*>& among, const std::function<Ranges()>& choose);
+  void start_disk(Volume& volume);
   Status lost(const Ranges& ranges) const;
   void stop_workers();
   // Null if the spindle has one already.
   std::shared_ptr<Caretaker> add_caretaker(Spindle& spindle);
   Range padded_end(const Volume& volume) const;
-  Status switch_device(Volume& volume, std::unique_ptr<Device> larger);
+  Status switch_device(Volume& volume, std::unique_ptr<Device> device, uint64_t size_bytes);
   std::shared_ptr<Caretaker> caretaker_of(const Spindle& spindle) const;
 
   const std::unique_ptr<Store> store_;
@@ -124,6 +140,7 @@ class Engine {
   Filler filler_;
   Reader reader_;
   WriteBack write_back_;
+  DiskMonitor monitor_;
   Shared<std::vector<std::shared_ptr<Caretaker>>> caretakers_;
 };
 

@@ -21,30 +21,67 @@ std::shared_ptr<Caretaker> Engine::add_caretaker(Spindle& spindle) {
 }
 
 Status Engine::add_volume(VolumeSetup setup, bool shared) {
-  TRY(check_volume_limits(setup.name, setup.device->info()));
   VolumeId id = 0;
   while (volumes().find(id) != nullptr) ++id;
   if (id == kMaxVolumes) return fail(Fault::invalid, "a node has at most {} volumes", kMaxVolumes);
   TRY(bind_new_volume(*store_, id, std::move(setup), shared));
+  start_disk(volumes().numbered(id));
   if (const auto caretaker = add_caretaker(volumes().numbered(id).disk.spindle()))
     caretaker->start();
   return store_->checkpoint();
 }
 
-Status Engine::grow_volume(Volume& volume, std::unique_ptr<Device> larger) {
+Status Engine::grow_volume(Volume& volume, std::unique_ptr<Device> device, uint64_t size_bytes) {
   const DeviceInfo& old = volume.disk.info();
-  TRY(check_volume_limits(volume.name, larger->info()));
-  if (larger->info().identity != old.identity || larger->info().size_bytes < old.size_bytes) {
+  const DeviceInfo found = device->info();
+  if (volume.disk.down())
+    return volume.disk.health().within(fmt::format("volume \"{}\" cannot grow now", volume.name));
+  TRY(check_volume_limits(volume.name, found, size_bytes));
+  if (found.identity != old.identity || found.size_bytes < old.size_bytes) {
     return fail(Fault::refused, "volume \"{}\": {} has shrunk, or is now another disk", volume.name,
                 old.name);
   }
-  if (padded_end(volume).empty()) return switch_device(volume, std::move(larger));
+  if (size_bytes == 0) size_bytes = found.size_bytes;
+  if (size_bytes < old.size_bytes) {
+    return fail(Fault::refused,
+                "volume \"{}\" has {} bytes, and a volume.size of {} would cut off its end; raise "
+                "or remove volume.size",
+                volume.name, old.size_bytes, size_bytes);
+  }
+  if (padded_end(volume).empty()) return switch_device(volume, std::move(device), size_bytes);
   Status grown;
   // Read-ahead takes no range lock.
   caretaker_of(volume.disk.spindle())->without_background_work([&] {
-    grown = switch_device(volume, std::move(larger));
+    grown = switch_device(volume, std::move(device), size_bytes);
   });
   return grown;
+}
+
+Status Engine::limit_volume(Volume& volume, uint64_t size_bytes) {
+  if (size_bytes == volume.size_bytes()) return {};
+  if (size_bytes == 0 || size_bytes > volume.size_bytes()) {
+    return fail(Fault::invalid, "volume \"{}\" has {} bytes, and cannot be limited to {}",
+                volume.name, volume.size_bytes(), size_bytes);
+  }
+  const Range beyond{address_of(volume.id, size_bytes), Range::of_volume(volume.id).end};
+  const auto limit = [&]() -> Status {
+    const auto guard = locks_.exclude(beyond.widen(kPageBytes));
+    if (const RangeSet dirty = store_->dirty(beyond); !dirty.empty()) {
+      return fail(Fault::refused, "volume \"{}\" has dirty data beyond {} bytes: {}", volume.name,
+                  size_bytes, describe(dirty.within()));
+    }
+    filler_.catch_up();
+    pages_->drop(beyond.widen(kPageBytes));
+    store_->sets.invalidate(beyond);
+    TRY(folder_.turn_over());  // or a replay could bring back what was written there earlier
+    const IoGuard writer(volume.disk.writer());
+    TRY(volume.disk.resize(size_bytes, nullptr));
+    store_->changes.remove({beyond});
+    return store_->checkpoint();
+  };
+  Status limited;
+  caretaker_of(volume.disk.spindle())->without_background_work([&] { limited = limit(); });
+  return limited;
 }
 
 // The cache pads a last, partial block with zeroes, where a larger disk may have data.
@@ -53,8 +90,8 @@ Range Engine::padded_end(const Volume& volume) const {
       std::max(store_->geometry.block_bytes, kPageBytes));
 }
 
-Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> larger) {
-  const Range last = padded_end(volume);
+Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> device, uint64_t size_bytes) {
+  const Range last = size_bytes == volume.size_bytes() ? Range() : padded_end(volume);
   const auto guard = locks_.exclude(last);
   if (!last.empty()) {
     TRY(write_back_.run(volume, Need::operator_request, [] { return true; }));
@@ -64,15 +101,26 @@ Status Engine::switch_device(Volume& volume, std::unique_ptr<Device> larger) {
     TRY(folder_.turn_over());
   }
   const IoGuard writer(volume.disk.writer());
-  TRY(volume.disk.grow(std::move(larger)));
+  TRY(volume.disk.resize(size_bytes, std::move(device)));
   return store_->checkpoint();
 }
 
-Status Engine::remove_volume(Volume& volume) {
+Status Engine::remove_volume(Volume& volume, bool discard_dirty_data) {
   // A shared disk's standby has only copies of what the active will write back.
   if (volume.disk.online()) {
-    TRY(write_back_.run(volume, Need::operator_request, [] { return true; }));
-    TRY(lost(store_->dirty(volume.range()).within()));
+    Status written = write_back_.run(volume, Need::operator_request, [] { return true; });
+    if (written.ok()) written = lost(store_->dirty(volume.range()).within());
+    if (written.is(Fault::not_serving)) return written;
+    if (!written.ok()) {
+      const std::string dirty = format_size(store_->dirty(volume.range()).bytes());
+      if (!discard_dirty_data) {
+        return fail(written.fault(),
+                    "volume \"{}\" has {} of dirty data that cannot be written back: {}; to lose "
+                    "that data, run `dormouse reload --discard-dirty-data`",
+                    volume.name, dirty, written.message());
+      }
+      store_->runtime.warn("volume \"{}\": discarding {} of dirty data", volume.name, dirty);
+    }
   }
   TRY(discard(volume));
   TRY(folder_.turn_over());
@@ -90,7 +138,11 @@ void Engine::wish_for(const Ranges& ranges) {
 }
 
 Status Engine::forget(const std::function<Ranges()>& choose) {
-  folder_.forget(choose);
+  return forget(volumes().all(), choose);
+}
+
+Status Engine::forget(const std::vector<Volume*>& among, const std::function<Ranges()>& choose) {
+  folder_.forget(among, choose);
   TRY(store_->checkpoint());
   destager_.notice();
   folder_.notice();
@@ -103,24 +155,9 @@ Status Engine::discard(Volume& volume) {
   pages_->drop(everything);
   // The first round makes room in the log for what is still in the ring.
   const auto all = [&] { return Ranges{everything}; };
-  TRY(forget(all));
+  TRY(forget({&volume}, all));
   TRY(sync());
-  return forget(all);
-}
-
-Problems Engine::problems() const {
-  Problems found;
-  if (const Status failure = store_->device->health(); !failure.ok())
-    found.push_back({"cache-failed", failure.message(), "", Problem::Impact::damage});
-  if (const Status stall = store_->device->progress(); !stall.ok()) {
-    found.push_back({"cache-stalled", stall.message() + ", so this node takes no writes", "",
-                     Problem::Impact::outage});
-  }
-  for (const Volume* volume : volumes().all()) {
-    if (const Status failure = volume->disk.health(); !failure.ok())
-      found.push_back({"disk-failing", failure.message(), volume->name});
-  }
-  return found;
+  return forget({&volume}, all);
 }
 
 Status Engine::sleep_disks() {
@@ -131,6 +168,7 @@ Status Engine::sleep_disks() {
   std::set<const Spindle*> asked;
   for (const Volume* volume : all) {
     const Spindle& spindle = volume->disk.spindle();
+    if (volume->disk.down() && all.size() > 1) continue;
     if ((any_controlled && !spindle.controlled()) || !asked.insert(&spindle).second) continue;
     const auto caretaker = caretaker_of(spindle);
     if (!caretaker) continue;  // its volume is just being added
@@ -141,10 +179,12 @@ Status Engine::sleep_disks() {
 }
 
 Status Engine::wake_disks() {
+  Status outcome;
   for (Volume* volume : volumes().all()) {
-    TRY(volume->disk.spin_up().within(fmt::format("volume \"{}\"", volume->name)));
+    const Status woken = volume->disk.spin_up();
+    if (outcome.ok()) outcome = woken.within(fmt::format("volume \"{}\"", volume->name));
   }
-  return {};
+  return outcome;
 }
 
 void Engine::write_back_soon(Need need) {

@@ -63,8 +63,9 @@ Result<Geometry> format_cache(Runtime& runtime, std::unique_ptr<Device> device,
   Root root{.cache_id = runtime.random()};
   TRY_ASSIGN(root.geometry, plan_cache(device->info(), options));
   for (VolumeSetup& setup : volumes) {
-    TRY(check_volume_limits(setup.name, setup.device->info()));
-    Volume volume(runtime, static_cast<VolumeId>(root.volumes.size()), std::move(setup));
+    TRY_ASSIGN(DeviceInfo info, describe_new_volume(setup));
+    Volume volume(runtime, static_cast<VolumeId>(root.volumes.size()), std::move(setup),
+                  std::move(info));
     volume.binding = runtime.random();
     // No fingerprint yet: nothing is cached, so the disk may still be filled before the first
     // start.

@@ -3,7 +3,7 @@
 #include <array>
 #include <map>
 
-#include "cache/base/range.h"
+#include "cache/base/volume_tally.h"
 
 namespace dormouse {
 
@@ -20,12 +20,14 @@ class ExtentMap {
   void assign(Range range, const Value& value) {
     const auto first = extents_.upper_bound(range.begin);
     if (first != extents_.end() && Range{first->second.begin, first->first} == range) {
+      uncount(range, first->second.value);
+      count(range, value);
       first->second.value = value;
       return;
     }
     const auto next = erase_from(first, range, [](const Value&) { return true; });
     extents_.emplace_hint(next, range.end, Entry{range.begin, value});
-    bytes_.at(volume_of(range.begin)) += range.size();
+    count(range, value);
   }
 
   // Removes the parts of `range` whose value is `doomed`.
@@ -60,6 +62,8 @@ class ExtentMap {
   }
 
   uint64_t bytes(VolumeId volume) const { return bytes_.at(volume); }
+  // The sum of `Value::weight(Range)` over the extents, if there is such a method.
+  const VolumeTally& weights() const { return weights_; }
 
  private:
   struct Entry {
@@ -67,6 +71,17 @@ class ExtentMap {
     Value value;
   };
   using Position = typename std::map<Address, Entry>::iterator;
+
+  void count(Range range, const Value& value) {
+    bytes_.at(volume_of(range.begin)) += range.size();
+    if constexpr (requires { value.weight(range); })
+      weights_.add(volume_of(range.begin), value.weight(range));
+  }
+  void uncount(Range range, const Value& value) {
+    bytes_.at(volume_of(range.begin)) -= range.size();
+    if constexpr (requires { value.weight(range); })
+      weights_.subtract(volume_of(range.begin), value.weight(range));
+  }
 
   // Returns the extent that follows the range.
   template <class Predicate>
@@ -77,9 +92,13 @@ class ExtentMap {
         continue;
       }
       const Range old{at->second.begin, at->first};
-      bytes_.at(volume_of(old.begin)) -= old.clip(range).size();
-      if (old.begin < range.begin) extents_.emplace_hint(at, range.begin, at->second);
+      uncount(old, at->second.value);
+      if (old.begin < range.begin) {
+        count({old.begin, range.begin}, at->second.value);
+        extents_.emplace_hint(at, range.begin, at->second);
+      }
       if (old.end > range.end) {
+        count({range.end, old.end}, at->second.value);
         at->second.begin = range.end;
         return at;
       }
@@ -90,6 +109,7 @@ class ExtentMap {
 
   std::map<Address, Entry> extents_;  // keyed by end
   std::array<uint64_t, kMaxVolumes> bytes_{};
+  VolumeTally weights_;
 };
 
 }  // namespace dormouse

@@ -1,5 +1,7 @@
 #include "cache/base/runtime.h"
 
+#include <system_error>
+
 namespace dormouse {
 namespace {
 
@@ -24,6 +26,14 @@ class ConditionEvent final : public Event {
 };
 
 }  // namespace
+
+std::unique_ptr<Thread> Runtime::try_spawn(const char* name, std::function<void()> body) {
+  try {
+    return spawn(name, std::move(body));
+  } catch (const std::system_error&) {
+    return nullptr;
+  }
+}
 
 std::unique_ptr<Event> Runtime::make_event() {
   return std::make_unique<ConditionEvent>(make_condition());

@@ -45,6 +45,8 @@ class Event {
 class Thread {
  public:
   virtual ~Thread() = default;
+  // Spares the destructor that wait, except in a simulation, which no thread may outlive.
+  virtual void detach() {}
 };
 
 enum class Severity { info, warning };
@@ -60,6 +62,8 @@ class Runtime {
   virtual std::unique_ptr<Condition> make_condition() = 0;
   virtual std::unique_ptr<Event> make_event();
   virtual std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) = 0;
+  // Null if the system has no thread to give.
+  std::unique_ptr<Thread> try_spawn(const char* name, std::function<void()> body);
   // Unpredictable, except in a simulation. Never zero, so zero can mean "none".
   virtual uint64_t random() = 0;
   virtual void log(Severity severity, const std::string& message) = 0;

@@ -62,6 +62,7 @@ class SystemThread final : public Thread {
           pthread_setname_np(pthread_self(), name);
           body();
         }) {}
+  void detach() override { native_.detach(); }
 
  private:
   std::jthread native_;

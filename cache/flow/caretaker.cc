@@ -82,7 +82,7 @@ bool Caretaker::load_something() {
 std::vector<Volume*> Caretaker::volumes() const {
   std::vector<Volume*> found = store_.volumes.all();
   std::erase_if(found, [&](const Volume* volume) {
-    return &volume->disk.spindle() != &spindle_ || !volume->disk.online();
+    return &volume->disk.spindle() != &spindle_ || !volume->disk.online() || volume->disk.down();
   });
   return found;
 }
@@ -126,6 +126,13 @@ Status Caretaker::settle_and_sleep(bool unless_needed) {
     writers.emplace_back(volume->disk.writer());
     // Only a writer that failed has left anything unflushed.
     if (volume->disk.online()) TRY(volume->disk.flush());
+  }
+  for (const Volume* volume : store_.volumes.all()) {
+    // A request that hangs may still need the disk, and a disk that is not ours is left alone.
+    const Disk& disk = volume->disk;
+    if (&disk.spindle() == &spindle_ && disk.down() &&
+        (disk.state() == Disk::State::hung || volumes().empty()))
+      return {Fault::refused, disk.health().message()};
   }
   // Write-back may have outlasted this node's role.
   if (volumes().empty()) return fail(Fault::refused, "only the active node controls a shared disk");
@@ -182,6 +189,10 @@ Duration Caretaker::step() {
     if (slept.ok()) sleep_backoff_.reset();
     return kTick;
   }
+  // Only a write that succeeds shows that a failing disk has recovered.
+  const auto failing = [](const Volume* volume) { return !volume->disk.health().ok(); };
+  if (std::any_of(own.begin(), own.end(), failing))
+    write_back(Need::opportunity, [] { return true; });
   if (quiet >= kWriteBackAfterQuiet)
     write_back(Need::opportunity, [this] { return activity_.quiet_for() >= kWriteBackAfterQuiet; });
   // The disk is spinning anyway, but whoever needs it comes first.

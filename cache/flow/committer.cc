@@ -18,6 +18,7 @@ Committer::Committer(Store& store, Folder& folder, Destager& destager)
       worker_(store.runtime) {}
 
 void Committer::start() {
+  working_ = true;
   worker_.start("dm-commit", [this] { return step(); });
 }
 
@@ -30,6 +31,32 @@ void Committer::notice() {
 void Committer::hurry() {
   hurried_ = true;
   worker_.wake();
+}
+
+Status Committer::sync(Duration patience) {
+  const uint64_t sequence = store_.ring.last_sequence();
+  if (store_.shares.overcommitted()) TRY(await_room(sequence, patience));
+  return commit_.reach(sequence);
+}
+
+// Leaves the committing to the worker, since whoever runs a round cannot give up.
+Status Committer::await_room(uint64_t sequence, Duration patience) {
+  const Instant began = store_.runtime.now();
+  while (commit_.reached() < sequence && store_.shares.overcommitted() && working_ &&
+         !store_.stopping && store_.device->health().ok()) {
+    const Duration waited = store_.runtime.now() - began;
+    for (const Volume* volume : store_.volumes.all()) {
+      const Disk& disk = volume->disk;
+      if (waited < std::min(patience, disk.io_timeout()) || disk.health().ok() ||
+          store_.log.fullness() < Log::kClientLimit - 0.1 || !store_.shares.log_used(*volume))
+        continue;
+      return fail(Fault::io, "the cache's log is full of data for volume \"{}\": {}", volume->name,
+                  disk.health().message());
+    }
+    hurry();
+    store_.runtime.sleep(poll_interval(waited));
+  }
+  return {};
 }
 
 // Writes one frame, and returns its last sequence number.
@@ -78,7 +105,8 @@ Duration Committer::step() {
   const bool has_records = !synced();
   if (now < due_ && !(hurried && has_records)) return due_ - now;
   due_ = kNever;
-  const Status done = has_records ? sync() : store_.log.vouch(store_.changes.accounted_sequence());
+  const Status done = has_records ? commit_.reach(store_.ring.last_sequence())
+                                  : store_.log.vouch(store_.changes.accounted_sequence());
   if (store_.log.fullness() > Log::kFoldAbove) folder_.notice();
   return done.ok() ? 0s : 1s;
 }

@@ -14,8 +14,9 @@ class Committer {
   void start();
   void stop();
 
-  // Returns once every record appended before the call is durable.
-  Status sync() { return commit_.reach(store_.ring.last_sequence()); }
+  // Returns once every record appended before the call is durable. If only a sick disk could make
+  // room for them, it fails after that disk's io_timeout or `patience`, whichever is shorter.
+  Status sync(Duration patience = Duration::max());
   bool synced() const { return commit_.reached() >= store_.ring.last_sequence(); }
   // There is a new record, or a new accounted sequence number.
   void notice();
@@ -23,6 +24,7 @@ class Committer {
   void hurry();
 
  private:
+  Status await_room(uint64_t sequence, Duration patience);
   Result<uint64_t> commit_round();
   Result<uint64_t> log_after(uint64_t logged);
   Duration step();
@@ -32,6 +34,7 @@ class Committer {
   Folder& folder_;
   Placer placer_;
   GroupCommit commit_;
+  std::atomic<bool> working_ = false;
   std::atomic<bool> timer_running_ = false;
   std::atomic<bool> hurried_ = false;
   Instant due_ = kNever;  // the worker's own

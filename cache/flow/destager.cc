@@ -19,10 +19,25 @@ Destager::Destager(Store& store, Activity& activity)
       floor_(policy_.floor()),
       victim_reach_(policy_.victim_reach()),
       reclaim_lock_(store.runtime),
+      writers_(store.runtime, "dm-destage",
+               [this] {
+                 writer_finished_ = true;
+                 worker_.wake();
+               }),
       worker_(store.runtime) {}
 
 void Destager::start() {
   worker_.start("dm-destage", [this] { return step(); });
+}
+
+void Destager::stop() {
+  worker_.stop();
+  writers_.join();
+}
+
+void Destager::relieve(const Volume& volume) {
+  to_relieve_ |= uint64_t{1} << volume.id;
+  worker_.wake();
 }
 
 void Destager::notice() {
@@ -42,12 +57,15 @@ void Destager::note_placed(const Ranges& sets) {
   streaming ? worker_.wake() : notice();
 }
 
-std::vector<Address> Destager::take_streamed() {
+std::vector<Address> Destager::take_streamed(uint64_t volume_mask) {
   std::vector<Address> sets;
   {
     const Lock lock(mutex_);
-    sets.assign(streamed_.begin(), streamed_.end());
-    streamed_.clear();
+    std::erase_if(streamed_, [&](Address set) {
+      if ((volume_mask >> volume_of(set) & 1U) == 0) return false;
+      sets.push_back(set);
+      return true;
+    });
   }
   std::erase_if(sets, [&](Address set) {
     const Volume* volume = store_.volumes.find(volume_of(set));
@@ -101,6 +119,7 @@ Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need
     }
     if (written.empty()) break;
     const Status committed = store_.commit_disk(volume, ticket);
+    if (committed.ok()) ++commits_.at(volume.id);
     for (const Range set : written) store_.sets.finish_write_back(set, committed.ok());
     TRY(committed);
   }
@@ -120,31 +139,45 @@ Status Destager::reclaim() {
 
 EvictionState Destager::decide() {
   const SetStore::Usage usage = store_.sets.usage();
-  return state_ =
-             policy_.decide(usage.free_sets, usage.dirty_sets, activity_.quiet_for() >= kQuietTime);
+  const bool quiet = activity_.quiet_for() >= kQuietTime;
+  const Lock lock(policy_mutex_);
+  return state_ = policy_.decide(usage.free_sets, usage.dirty_sets, quiet);
 }
 
-// Writes back `streamed`, or if there are none, the coldest dirty sets.
-Status Destager::make_room(std::vector<Address> streamed) {
-  const bool streaming = !streamed.empty();
-  uint64_t online = 0;
-  for (const Volume* volume : store_.volumes.all())
-    online |= static_cast<uint64_t>(volume->disk.online()) << volume->id;
-  std::map<VolumeId, std::vector<Address>> victims;
-  for (const Address set :
-       streaming ? std::move(streamed) : store_.sets.coldest_dirty_sets(floor_, online))
-    victims[volume_of(set)].push_back(set);
-
-  Status first_failure;
-  for (auto& [id, sets] : victims) {
-    Volume* volume = store_.volumes.find(id);
-    if (volume == nullptr) continue;  // removed meanwhile
-    const Status outcome = write_back(*volume, std::move(sets), Need::space, [&] {
-      return decide() == EvictionState::writing_back || streaming;
-    });
-    if (first_failure.ok()) first_failure = outcome;
+// Those whose write-back can begin now.
+uint64_t Destager::ready_volumes() {
+  uint64_t ready = 0;
+  for (const Volume* volume : store_.volumes.all()) {
+    if (!writers_.busy(volume->id) && volume->disk.online() && !volume->disk.down() &&
+        store_.runtime.now() >= retries_.at(volume->id).at)
+      ready |= uint64_t{1} << volume->id;
   }
-  return first_failure;
+  return ready;
+}
+
+void Destager::start_writing(const std::vector<Address>& sets, uint64_t volume_mask,
+                             bool only_if_pressed) {
+  std::map<VolumeId, std::vector<Address>> victims;
+  for (const Address set : sets) victims[volume_of(set)].push_back(set);
+  for (auto& [id, own] : victims) {
+    Volume* volume = store_.volumes.find(id);
+    if (volume == nullptr || (volume_mask >> id & 1U) == 0) continue;
+    writers_.start(id, [this, volume, only_if_pressed, chosen = std::move(own)] {
+      const uint64_t commits = commits_.at(volume->id);
+      const uint64_t cleaned = store_.sets.usage().blocks_cleaned;
+      const Status outcome = write_back(*volume, chosen, Need::space, [&] {
+        return decide() == EvictionState::writing_back || !only_if_pressed;
+      });
+      if (!outcome.ok() && !store_.stopping)
+        store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
+      Retry& retry = retries_.at(volume->id);
+      if (commits_.at(volume->id) != commits && store_.sets.usage().blocks_cleaned != cleaned) {
+        retry.backoff.reset();
+      } else {
+        retry.at = store_.runtime.now() + retry.backoff.next();
+      }
+    });
+  }
 }
 
 Duration Destager::step() {
@@ -155,22 +188,25 @@ Duration Destager::step() {
     if (!store_.checkpoint().ok()) return 1h;
   }
   if (!reclaim().ok()) return 1h;
-  std::vector<Address> streamed = take_streamed();
-  if (const EvictionState state = decide();
-      state != EvictionState::writing_back && streamed.empty())
-    return state == EvictionState::normal ? kCheckpointInterval : kQuietTime / 4;
-  if (now < retry_at_) return retry_at_ - now;
 
-  const uint64_t cleaned_before = store_.sets.usage().blocks_cleaned;
-  const Status outcome = make_room(std::move(streamed));
-  if (!outcome.ok() && !store_.stopping)
-    store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
-  if (store_.sets.usage().blocks_cleaned != cleaned_before) {
-    backoff_.reset();
-  } else {
-    retry_at_ = store_.runtime.now() + backoff_.next();
+  const uint64_t streaming = ready_volumes();
+  start_writing(take_streamed(streaming), streaming, false);
+  if (const uint64_t relieved = to_relieve_.exchange(0) & ready_volumes(); relieved != 0)
+    start_writing(store_.sets.coldest_dirty_sets(floor_, relieved), relieved, false);
+  if (const EvictionState state = decide(); state != EvictionState::writing_back)
+    return state == EvictionState::normal ? kCheckpointInterval : kQuietTime / 4;
+
+  // A sound disk that is being written keeps its turn, so that no other is woken in its place.
+  const uint64_t ready = ready_volumes();
+  const uint64_t busy = writers_.busy();
+  uint64_t candidates = ready;
+  for (const Volume* volume : store_.volumes.all())
+    candidates |= volume->disk.sick() ? 0 : busy & uint64_t{1} << volume->id;
+  if (ready != 0 && (writer_finished_.exchange(false) || now >= next_choice_)) {
+    start_writing(store_.sets.coldest_dirty_sets(floor_, candidates), ready, true);
+    next_choice_ = now + kQuietTime / 4;
   }
-  return 0s;
+  return kQuietTime / 4;
 }
 
 }  // namespace dormouse

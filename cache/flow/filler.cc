@@ -23,26 +23,29 @@ void Filler::stop() {
   catch_up();
 }
 
-bool Filler::make_room(uint64_t bytes) {
+bool Filler::make_room(Range blocks) {
   const Lock lock(mutex_);
-  if (promised_bytes_ + bytes > kMaxQueuedBytes) return false;
-  promised_bytes_ += bytes;
+  uint64_t& promised = promised_bytes_.at(volume_of(blocks.begin));
+  if (std::max(promised, queued_bytes_) + blocks.size() > kMaxQueuedBytes) return false;
+  promised += blocks.size();
   return true;
 }
 
 Result<std::shared_ptr<Buffer>> Filler::read(Range blocks, Need need, bool keep) {
+  Disk& disk = store_.volumes.at(blocks.begin).disk;
   Fill fill{blocks, std::make_shared<Buffer>(blocks.size()), {}};
-  keep = keep && make_room(blocks.size());
+  keep = keep && !disk.down() && make_room(blocks);
   // Reserved before the disk is read, so that any write in between is noticed.
   for (const Range part : Pieces(keep ? blocks : Range(), store_.geometry.set_bytes)) {
     fill.reservations.push_back(store_.sets.reserve(part, spare_sets_));
   }
-  const Status outcome = store_.volumes.at(blocks.begin).disk.read(blocks, fill.data->span(), need);
+  const Status outcome = disk.read(blocks, fill.data->span(), need);
   if (keep && !outcome.ok()) finish(fill, {});
   TRY(outcome);
   if (keep) {
     const Lock lock(mutex_);
     queue_.push_back(fill);
+    queued_bytes_ += blocks.size();
     worker_.wake();
   }
   return fill.data;
@@ -55,7 +58,7 @@ void Filler::finish(const Fill& fill, Bytes data) {
   }
   on_sets_taken_();
   const Lock lock(mutex_);
-  promised_bytes_ -= fill.blocks.size();
+  promised_bytes_.at(volume_of(fill.blocks.begin)) -= fill.blocks.size();
 }
 
 void Filler::catch_up() {
@@ -66,6 +69,7 @@ void Filler::catch_up() {
       if (queue_.empty()) return;
       fill = std::move(queue_.front());
       queue_.pop_front();
+      queued_bytes_ -= fill.blocks.size();
     }
     finish(fill, fill.data->span());
   }

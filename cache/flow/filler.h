@@ -26,7 +26,7 @@ class Filler {
     std::shared_ptr<Buffer> data;
     std::vector<SetStore::Reservation> reservations;
   };
-  bool make_room(uint64_t bytes);
+  bool make_room(Range blocks);
   void finish(const Fill& fill, Bytes data);
 
   Store& store_;
@@ -34,7 +34,9 @@ class Filler {
   const std::function<void()> on_sets_taken_;
   Mutex mutex_;
   std::deque<Fill> queue_ GUARDED_BY(mutex_);
-  uint64_t promised_bytes_ GUARDED_BY(mutex_) = 0;
+  uint64_t queued_bytes_ GUARDED_BY(mutex_) = 0;
+  // Queued, or still being read. By volume, so that a disk that hangs takes no room from another.
+  std::array<uint64_t, kMaxVolumes> promised_bytes_ GUARDED_BY(mutex_){};
   Worker worker_;
 };
 

@@ -9,38 +9,37 @@ constexpr double kMaxCarriedPerPass = 0.15;
 // A set is worth taking once this part of it can be filled.
 constexpr uint64_t kDenseDivisor = 8;
 constexpr uint64_t kOnlyIfMapped = UINT64_MAX;
+// Where another volume may need its data relocated, carrying leaves the rest of the log for that.
+constexpr double kCarryLimit = 0.9;
+// Zeroing a real disk can take hours, and the log cannot wait for that.
+constexpr Duration kZeroingPerPass = 200ms;
+}  // namespace
 
-double carry_cost(const Log& log, uint64_t payload_bytes) {
+double FoldPass::carry_cost(const Log& log, uint64_t payload_bytes) {
   return log.share_of(payload_bytes + 2 * sizeof(Record), 1 + payload_bytes / kMaxPayloadBytes);
 }
 
-bool may_store(const Volume& volume) {
-  return volume.mode != WriteMode::write_around || !volume.disk.online();
+bool FoldPass::may_store() const {
+  return volume_.mode != WriteMode::write_around || !volume_.disk.online() || volume_.disk.sick();
 }
-}  // namespace
 
 FoldPass::FoldPass(Store& store, Destager& destager, Plan plan)
     : store_(store),
       destager_(destager),
       plan_(std::move(plan)),
+      volume_(store.volumes.at(plan_.range.begin)),
       head_(store.log.position().head),
       carry_before_(plan_.emptying ? head_ : plan_.before),
       image_(store.geometry.set_bytes) {}
 
 void FoldPass::choose_jobs() {
   const uint64_t set_bytes = store_.geometry.set_bytes;
-  double still_carried = 0;
   store_.log.with_index([&](const auto& index) {
     RangeSet sets;
     index.for_each(plan_.range, [&](Range range, const LogEntry& entry) {
       const bool chosen =
           plan_.emptying ? entry.kind != RecordKind::lost : entry.position < plan_.before;
-      if (!chosen) {
-        if (entry.carried)
-          still_carried +=
-              carry_cost(store_.log, entry.kind == RecordKind::data ? range.size() : 0);
-        return;
-      }
+      if (!chosen) return;
       const Range bulk = reads_as_zero(entry.kind) ? range.narrow(set_bytes) : Range();
       if (bulk.empty()) return sets.add(range.widen(set_bytes));
       jobs_.push_back({bulk, {{bulk, entry}}});
@@ -61,7 +60,7 @@ void FoldPass::choose_jobs() {
             [](const Job& a, const Job& b) { return a.range.begin < b.range.begin; });
   const double free_share = 1.0 - store_.log.fullness();
   carry_budget_ =
-      std::min({kMaxCarriedPerPass, kMaxCarriedShare - still_carried, free_share * 0.75});
+      std::min({kMaxCarriedPerPass, kMaxCarriedShare - plan_.carried_share, free_share * 0.75});
 }
 
 Result<FoldPass::Outcome> FoldPass::run() {
@@ -76,6 +75,7 @@ Result<FoldPass::Outcome> FoldPass::run() {
     const LogExtent& first = job.extents.front();
     note(reads_as_zero(first.value.kind) && first.range == job.range ? fold_zeroes(first)
                                                                      : fold_set(job));
+    if (spill_ && spill_->due()) note(spill_->finish());
     if (outcome_.rest.empty() && !plan_.keep_going())
       outcome_.rest = {job.range.end, plan_.range.end};
     if (!outcome_.rest.empty()) break;
@@ -95,7 +95,7 @@ Status FoldPass::store_dense_sets() {
     uint64_t data_bytes = 0;
     for (const auto& [range, entry] : job.extents)
       data_bytes += entry.kind == RecordKind::data ? range.size() : 0;
-    if (!is_dense(data_bytes) || !may_store(store_.volumes.at(job.range.begin))) continue;
+    if (!is_dense(data_bytes) || !may_store()) continue;
     RangeSet known = read_extents(job).known;
     if (is_dense(known.bytes())) TRY(store_whole_blocks(job.range, known, 0));
   }
@@ -111,18 +111,15 @@ void FoldPass::note(const Status& outcome) {
 }
 
 Status FoldPass::fold_zeroes(const LogExtent& extent) {
-  Volume& volume = store_.volumes.at(extent.range.begin);
-  if (!plan_.emptying && volume.emptying == 0 && carry_budget_ > 0) {
+  if (!plan_.emptying && plan_.may_carry && volume_.emptying == 0 && carry_budget_ > 0) {
     return carry(extent.value.kind, extent.range, {});
   }
-  const uint64_t step = volume.disk.info().zeroes_quickly ? 64 * GiB : 64 * MiB;
-  for (const Range piece : Pieces(extent.range, step)) {
-    const Status zeroed = spill_to(volume).zero(piece, extent.value.kind);
-    note(zeroed);
-    // Zeroing a real disk can take hours, and the log cannot wait for that.
-    const Range rest{zeroed.ok() ? piece.end : piece.begin, extent.range.end};
-    if (!plan_.emptying && !rest.empty()) return carry(extent.value.kind, rest, {});
-    if (!zeroed.ok()) break;
+  for (const Range piece : Pieces(extent.range, volume_.disk.zero_step_bytes())) {
+    if (!plan_.may_spill || (!plan_.emptying && spent_zeroing_ >= kZeroingPerPass)) break;
+    const Instant began = store_.runtime.now();
+    TRY(disk().zero(piece, extent.value.kind));
+    spent_zeroing_ += store_.runtime.now() - began;
+    if (disk().due()) TRY(disk().finish());
     if (store_.stopping || !plan_.keep_going()) {
       outcome_.rest = {piece.end, plan_.range.end};
       break;
@@ -155,7 +152,6 @@ FoldPass::Contents FoldPass::read_extents(const Job& job) {
 Status FoldPass::fold_set(const Job& job) {
   const Range set = job.range;
   const Geometry& geometry = store_.geometry;
-  Volume& volume = store_.volumes.at(set.begin);
   Contents contents = read_extents(job);
   if (store_.stopping) return stopped();
   // Whoever is waiting needs that write, or a later one, on the disk.
@@ -167,10 +163,9 @@ Status FoldPass::fold_set(const Job& job) {
 
   const bool dense = is_dense(known.bytes());
   const uint64_t spare_if_sparse = plan_.emptying ? geometry.set_count / 4 : kOnlyIfMapped;
-  if (may_store(volume)) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
+  if (may_store()) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
   // A set is still better than waking the disk.
-  if (may_store(volume) && !plan_.emptying && !may_carry(volume, known))
-    TRY(store_whole_blocks(set, known, 0));
+  if (may_store() && !plan_.emptying && !may_carry(known)) TRY(store_whole_blocks(set, known, 0));
 
   RangeSet completed = complete_blocks(set, contents);
   if (!contents.lost.empty()) {
@@ -181,7 +176,7 @@ Status FoldPass::fold_set(const Job& job) {
   // Dense data that found no set would only come round again.
   const bool no_room = dense && reclaim_failed_;
   const RangeSet& carriable = plan_.emptying || no_room ? completed : known;
-  if (may_store(volume) && may_carry(volume, carriable)) {
+  if (may_store() && may_carry(carriable)) {
     for (const Range range : carriable.within()) {
       TRY(carry(RecordKind::data, range, set.slice(image_.span(), range)));
       known.remove(range);
@@ -195,6 +190,12 @@ Status FoldPass::store_whole_blocks(Range set, RangeSet& known, uint64_t spare_s
   for (const Range run : known.within())
     append_range(runs, run.narrow(store_.geometry.block_bytes));
   if (runs.empty()) return {};
+  const bool dense = is_dense(total_bytes(runs));
+  if (!store_.shares.may_dirty_sets(volume_, 1, dense) &&
+      store_.sets.blocks(set, SetStore::Want::dirty_only).empty()) {
+    reclaim_failed_ |= dense;
+    return {};
+  }
   bool claimed = store_.sets.claim(set.begin, spare_sets);
   if (!claimed && spare_sets == 0 && !reclaim_failed_) {
     TRY(destager_.reclaim());
@@ -209,6 +210,7 @@ Status FoldPass::store_whole_blocks(Range set, RangeSet& known, uint64_t spare_s
     known.remove(run);
   }
   outcome_.stored_sets.push_back(set.begin);
+  stored_ = true;
   destager_.notice();
   return {};
 }
@@ -240,11 +242,13 @@ RangeSet FoldPass::complete_blocks(Range set, Contents& contents) {
   return completed;
 }
 
-bool FoldPass::may_carry(const Volume& volume, const RangeSet& ranges) const {
-  if (!plan_.may_carry || (!plan_.emptying && volume.emptying > 0)) return false;
+bool FoldPass::may_carry(const RangeSet& ranges) const {
+  if (!plan_.may_carry || (!plan_.emptying && volume_.emptying > 0)) return false;
   double cost = 0;
   for (const Range range : ranges.within()) cost += carry_cost(store_.log, range.size());
-  return cost <= carry_budget_;
+  const double taken =
+      std::max(store_.log.fullness(), Log::kClientLimit) + store_.promised_to_carry;
+  return cost <= carry_budget_ && (!store_.volumes.several() || taken + cost <= kCarryLimit);
 }
 
 Status FoldPass::carry(RecordKind kind, Range range, Bytes data) {
@@ -254,32 +258,31 @@ Status FoldPass::carry(RecordKind kind, Range range, Bytes data) {
   }
   carried_payload_.insert(carried_payload_.end(), data.begin(), data.end());
   outcome_.carried |= kind == RecordKind::data;
-  carry_budget_ -= carry_cost(store_.log, data.size());
-  return carried_payload_.size() >= 4 * MiB ? write_carried() : Status();
+  const double cost = carry_cost(store_.log, data.size());
+  carry_budget_ -= cost;
+  promised_ += cost;
+  store_.promised_to_carry += cost;
+  const bool enough = carried_payload_.size() >= 4 * MiB ||
+                      (store_.volumes.several() && promised_ >= (1 - kCarryLimit) / 4);
+  return enough ? write_carried() : Status();
 }
 
 Status FoldPass::write_carried() {
   if (carried_.empty()) return {};
   const std::vector<std::byte> payload = std::exchange(carried_payload_, {});
-  return store_.log.carry({std::exchange(carried_, {}), payload}, carry_before_);
+  Status written = store_.log.carry({std::exchange(carried_, {}), payload}, carry_before_);
+  store_.promised_to_carry -= std::exchange(promised_, 0);
+  return written;
 }
 
-Spill& FoldPass::spill_to(Volume& volume) {
-  if (spill_ && &spill_->volume() == &volume) return *spill_;
-  if (spill_) note(spill_->finish());
-  return spill_.emplace(store_, volume, head_, plan_.need);
+Spill& FoldPass::disk() {
+  return spill_ ? *spill_ : spill_.emplace(store_, volume_, head_, plan_.need);
 }
 
 Status FoldPass::spill(Range set, const RangeSet& ranges) {
-  Volume& volume = store_.volumes.at(set.begin);
-  for (const Range range : ranges.within()) {
-    const Bytes data = set.slice(image_.span(), range);
-    const Status written = spill_to(volume).write(range, data);
-    if (written.ok()) continue;
-    note(written);
-    // Keeps the tail moving, for the other volumes' sake, for as long as the log has room.
-    if (!plan_.emptying) TRY(carry(RecordKind::data, range, data));
-  }
+  if (!plan_.may_spill) return {};
+  for (const Range range : ranges.within())
+    note(disk().write(range, set.slice(image_.span(), range)));
   return {};
 }
 

@@ -5,8 +5,8 @@
 
 namespace dormouse {
 
-// One sweep, in address order, that takes chosen entries out of the log, each with everything else
-// that the log has for the same set. There are three ways out:
+// One sweep, in address order, that takes chosen entries of one volume out of the log, each with
+// everything else that the log has for the same set. There are three ways out:
 //  - stored: whole blocks go into a set;
 //  - carried: written again at the log's head, which is how sparse and part-block writes wait
 //    without a set or a spinning disk;
@@ -14,17 +14,20 @@ namespace dormouse {
 // A part of a block that the sets hold is never patched in place, since a torn write would ruin
 // the rest. It is made whole from the set and carried, so that a later pass can store it.
 //
-// One pass runs at a time, except for the lanes of store_dense_sets().
+// A volume has one pass at a time, under its fold_lock, except for the lanes of store_dense_sets().
+// Entries may be relocated meanwhile.
 class FoldPass {
  public:
   struct Plan {
-    Range range = Range::everything();
+    Range range;          // within one volume
     uint64_t before = 0;  // chooses the entries before this position
     // Emptying a volume for a disk that is up, rather than making room in the log. It chooses every
     // entry, since a new one may cover an old one, and carries only to make blocks whole, if
     // `may_carry`.
     bool emptying = false;
     bool may_carry = true;
+    bool may_spill = true;     // or else what has no other way out stays where it is
+    double carried_share = 0;  // of the log, by all volumes, from `before` on
     Need need = Need::space;
     KeepGoing keep_going;
     // For store_dense_sets(): chooses the sets whose number leaves this remainder.
@@ -38,11 +41,20 @@ class FoldPass {
   };
 
   FoldPass(Store& store, Destager& destager, Plan plan);
+  ~FoldPass() { store_.promised_to_carry -= promised_; }
+  FoldPass(const FoldPass&) = delete;
+  FoldPass& operator=(const FoldPass&) = delete;
+
+  // The share of the log that carrying an extent takes.
+  static double carry_cost(const Log& log, uint64_t payload_bytes);
+
   // Goes on past a disk that fails, and reports the first failure.
   Result<Outcome> run();
   // In place of run(): only stores the whole blocks of dense sets. That needs no order, so several
   // lanes can keep an SSD busy side by side.
   Status store_dense_sets();
+  // Something has gone to a set or to the disk, even if the pass then failed.
+  bool succeeded() const { return stored_ || (spill_ && spill_->succeeded()); }
 
  private:
   struct Job {
@@ -62,26 +74,31 @@ class FoldPass {
   Status store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets);
   RangeSet complete_blocks(Range set, Contents& contents);
   bool is_dense(uint64_t bytes) const;
-  bool may_carry(const Volume& volume, const RangeSet& ranges) const;
+  bool may_store() const;
+  bool may_carry(const RangeSet& ranges) const;
   Status carry(RecordKind kind, Range range, Bytes data);
   Status write_carried();
   Status spill(Range set, const RangeSet& ranges);
-  Spill& spill_to(Volume& volume);
+  Spill& disk();
   void note(const Status& outcome);
 
   Store& store_;
   Destager& destager_;
   const Plan plan_;
+  Volume& volume_;
   const uint64_t head_;          // entries before this are in the jobs, or in other sets
   const uint64_t carry_before_;  // later entries need no carrying
   std::vector<Job> jobs_;
   Buffer image_;
   double carry_budget_ = 0;  // as a share of the log
+  double promised_ = 0;      // the same, for carried_
   std::vector<Record> carried_;
   std::vector<std::byte> carried_payload_;
   std::optional<Spill> spill_;
   int read_retries_left_ = 30;
   bool reclaim_failed_ = false;
+  bool stored_ = false;
+  Duration spent_zeroing_{};
   Status first_failure_;
   Outcome outcome_;
 };

@@ -1,5 +1,7 @@
 #include "cache/flow/folder.h"
 
+#include "cache/flow/relocation.h"
+
 namespace dormouse {
 namespace {
 constexpr double kWindowShare = 0.1;
@@ -10,68 +12,227 @@ constexpr double kPaceFullyAt = 0.77;
 constexpr Duration kLongestPause = 100ms;
 // How long emptying a volume may keep the tail waiting.
 constexpr Duration kEmptyingSlice = 200ms;
+// How long a volume's disk may keep the tail waiting, when other volumes need the room.
+constexpr Duration kPatienceWithDisk = 200ms;
+// Above this the largest frame may not fit, however much of the log is stuck.
+constexpr double kAlwaysFoldAbove = 0.72;
+
+uint64_t bit_of(VolumeId volume) { return uint64_t{1} << volume; }
 }  // namespace
 
 Folder::Folder(Store& store, Destager& destager)
-    : store_(store), destager_(destager), pass_lock_(store.runtime), worker_(store.runtime) {}
+    : store_(store),
+      destager_(destager),
+      relocation_lock_(store.runtime),
+      passes_(store.runtime, "dm-fold", [this] { notice(); }),
+      worker_(store.runtime) {}
 
 void Folder::start() {
   worker_.start("dm-fold", [this] { return step(); });
 }
 
-Duration Folder::step() {
-  if (store_.log.fullness() <= Log::kFoldAbove) return 1h;
-  const Instant began = store_.runtime.now();
-  if (began < retry_at_.load()) return retry_at_.load() - began;
+void Folder::stop() {
+  worker_.stop();
+  passes_.join();
+}
 
-  const IoGuard guard(pass_lock_);
+void Folder::relieve(const Volume& volume) {
+  to_relieve_ |= bit_of(volume.id);
+  notice();
+}
+
+void Folder::retry_soon() {
+  retry_at_ = Instant();
+  notice();
+}
+
+bool Folder::lags(const Volume& volume) const {
+  return store_.volumes.several() &&
+         volume.spilling_since.load() <= store_.runtime.now() - kPatienceWithDisk;
+}
+
+void Folder::measure_stuck_data() {
+  uint64_t weight = 0;
+  for (const Volume* volume : store_.volumes.all()) {
+    if (volume->disk.online() && (volume->disk.sick() || lags(*volume)))
+      weight += store_.log.live().of(volume->id);
+  }
+  stuck_share_ = store_.log.share_of(weight, 0);
+}
+
+// How full the log is, not counting the part that stuck data takes away from it.
+double Folder::crowding() const {
+  const double stuck = std::min(stuck_share_.load(), kAlwaysFoldAbove);
+  return (store_.log.fullness() - stuck) / (Log::kClientLimit - stuck) * Log::kClientLimit;
+}
+
+bool Folder::short_of_room() const {
+  return crowding() > Log::kFoldAbove || store_.log.fullness() > kAlwaysFoldAbove;
+}
+
+Duration Folder::step() {
+  measure_stuck_data();
+  const Instant now = store_.runtime.now();
+  if (short_of_room() && now >= retry_at_.load()) return fold_tail();
+  relieve_volumes();
+  if (short_of_room()) return retry_at_.load() - now;
+  return stuck_share_ > 0 ? 1s : 1h;
+}
+
+Duration Folder::fold_tail() {
+  const Instant began = store_.runtime.now();
   const uint64_t tail = store_.log.position().tail;
   const double fullness_at_start = store_.log.fullness();
-  const FoldPass::Plan plan{.before = store_.log.window_end(kWindowShare),
-                            .keep_going = [] { return true; }};
-  store_dense_sets(plan);
-  const Status folded = FoldPass(store_, destager_, plan).run().status();
+  const uint64_t before = store_.log.window_end(kWindowShare);
+  const Duration idled = fold_volumes(before);
+  Result<bool> relocated = relocate(before);
+  if (store_.stopping) return 1h;
   const double fullness_before = store_.log.fullness();
   if (const Status stored = store_.checkpoint(); !stored.ok()) {
     store_.log.close(stored);
     return 1h;
   }
   const Instant ended = store_.runtime.now();
-  if (folded.ok() && store_.log.position().tail > tail) {
-    const double rate = std::max(fullness_before - store_.log.fullness(), kWindowShare) /
-                        seconds(ended - began + 1us);
+  const double fullness = store_.log.fullness();
+  measure_stuck_data();
+  // Carrying stuck data round and round gains nothing, unless there is something else behind it.
+  constexpr double kFramingAllowance = 1.08;
+  const bool worth_more = pass_succeeded_.exchange(false) || (relocated.ok() && !*relocated) ||
+                          fullness < fullness_at_start - kWindowShare / 4 ||
+                          (stuck_share_ > 0 && fullness > stuck_share_ * kFramingAllowance);
+  if (store_.log.position().tail > tail && worth_more) {
+    const double rate =
+        std::max(fullness_before - fullness, kWindowShare) / seconds(ended - began - idled + 1us);
     freed_share_per_second_ =
         freed_share_per_second_ == 0 ? rate : 2 / (1 / freed_share_per_second_ + 1 / rate);
     backoff_.reset();
     return 0s;
   }
-  if (!folded.ok() && !folded.is(Fault::not_serving))
-    store_.runtime.warn("cannot make room in the log: {}", folded.message());
-  // One failing disk must not slow the others, but carrying its data round and round gains nothing.
-  const bool freed_some = store_.log.fullness() < fullness_at_start - kWindowShare / 4;
-  retry_at_ =
-      ended + (freed_some && store_.log.fullness() > kPaceFrom ? Duration(10ms) : backoff_.next());
+  if (!relocated.ok())
+    store_.runtime.warn("cannot make room in the log: {}", relocated.status().message());
+  retry_at_ = ended + backoff_.next();
   return 0s;
 }
 
+// Has every volume fold its entries before that position. Waits for disks only while the room is
+// not needed, and returns for how long that was.
+Duration Folder::fold_volumes(uint64_t before) {
+  uint64_t to_start = 0;
+  FoldPass::Plan plan{.before = before};
+  store_.log.with_index([&](const auto& index) {
+    index.for_each(Range::everything(), [&](Range range, const LogEntry& entry) {
+      if (entry.position < before) {
+        to_start |= bit_of(volume_of(range.begin));
+      } else if (entry.carried) {
+        plan.carried_share +=
+            FoldPass::carry_cost(store_.log, entry.kind == RecordKind::data ? range.size() : 0);
+      }
+    });
+  });
+  Duration idled{};
+  for (uint64_t unfinished = to_start; !store_.stopping;) {
+    const uint64_t busy = passes_.busy();
+    uint64_t listed = 0;
+    uint64_t lagging = 0;
+    for (Volume* volume : store_.volumes.all()) {
+      listed |= bit_of(volume->id);
+      if (lags(*volume)) lagging |= bit_of(volume->id);
+    }
+    unfinished &= listed & (to_start | busy);
+    const uint64_t starting = unfinished & to_start & ~busy;
+    for (Volume* volume : store_.volumes.all()) {
+      if ((starting & bit_of(volume->id)) != 0) start_pass(*volume, plan);
+    }
+    to_start &= ~starting;
+    if (unfinished == 0) break;
+    measure_stuck_data();
+    const bool only_disks_are_awaited = (unfinished & ~lagging) == 0;
+    if (only_disks_are_awaited && short_of_room()) break;
+    relieve_volumes();
+    const Instant began = store_.runtime.now();
+    passes_.await_change(busy | starting, 20ms);
+    if (only_disks_are_awaited) idled += store_.runtime.now() - began;
+  }
+  return idled;
+}
+
+// Folds the oldest entries of volumes that are short of their share, wherever in the log they are.
+void Folder::relieve_volumes() {
+  if (to_relieve_ == 0) return;
+  for (Volume* volume : store_.volumes.all()) {
+    const uint64_t bit = bit_of(volume->id);
+    if (passes_.busy(volume->id) || (to_relieve_.fetch_and(~bit) & bit) == 0) continue;
+    const Retry& retry = retries_.at(volume->id);
+    const bool sick = volume->disk.sick();
+    if (store_.runtime.now() < retry.at || !store_.shares.log_used(*volume, sick ? 0.5 : 1))
+      continue;
+    uint64_t oldest = UINT64_MAX;
+    store_.log.with_index([&](const auto& index) {
+      index.for_each(Range::of_volume(volume->id), [&](Range, const LogEntry& entry) {
+        if (entry.kind != RecordKind::lost) oldest = std::min(oldest, entry.position);
+      });
+    });
+    if (oldest == UINT64_MAX) continue;
+    const uint64_t head = store_.log.position().head;
+    const uint64_t window = store_.log.area().size() / 10;
+    const uint64_t before = sick || retry.fruitless ? head : std::min(head, oldest + window);
+    start_pass(*volume, {.before = before, .may_carry = false});
+  }
+}
+
+void Folder::start_pass(Volume& volume, FoldPass::Plan plan) {
+  passes_.start(volume.id, [this, &volume, plan = std::move(plan)]() mutable {
+    const IoGuard guard(volume.fold_lock);
+    if (store_.volumes.find(volume.id) != &volume) return;
+    Retry& retry = retries_.at(volume.id);
+    const Disk& disk = volume.disk;
+    plan.range = Range::of_volume(volume.id);
+    plan.keep_going = [] { return true; };
+    plan.may_spill =
+        disk.online() && !disk.down() && (disk.health().ok() || store_.runtime.now() >= retry.at);
+    const uint64_t weight = store_.log.live().of(volume.id);
+    store_dense_sets(plan);
+    FoldPass pass(store_, destager_, plan);
+    const Status folded = pass.run().status();
+    if (!folded.ok() && !folded.is(Fault::not_serving) && !retry.fruitless)
+      store_.runtime.warn("volume \"{}\" stays in the log: {}", volume.name, folded.message());
+    if (pass.succeeded()) pass_succeeded_ = true;
+    retry.fruitless =
+        store_.log.live().of(volume.id) >= weight && (!folded.ok() || !plan.may_carry);
+    if (pass.succeeded() || (folded.ok() && plan.may_spill && !retry.fruitless)) {
+      retry.backoff.reset();
+      retry.at = Instant();
+    } else if (!folded.ok() || retry.fruitless) {
+      retry.at = store_.runtime.now() + retry.backoff.next();
+    }
+  });
+}
+
+// The pass that follows does whatever these leave, and meets and reports any failure of theirs.
 void Folder::store_dense_sets(FoldPass::Plan plan) {
+  if (static_cast<uint64_t>(std::popcount(passes_.busy())) >= kLanes) return;  // enough for the SSD
   std::array<std::unique_ptr<Thread>, kLanes> joined_on_return;
   plan.lanes = kLanes;
   for (auto& thread : joined_on_return) {
-    thread = store_.runtime.spawn("dm-fold", [this, plan] {
-      // The pass that follows meets the same failure, and reports it.
-      std::ignore = FoldPass(store_, destager_, plan).store_dense_sets();
+    thread = store_.runtime.try_spawn("dm-fold", [this, plan] {
+      FoldPass lane(store_, destager_, plan);
+      std::ignore = lane.store_dense_sets();
+      if (lane.succeeded()) pass_succeeded_ = true;
     });
     ++plan.lane;
   }
+}
+
+Result<bool> Folder::relocate(uint64_t before) {
+  const IoGuard guard(relocation_lock_);
+  return relocate_tail(store_, before);
 }
 
 Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const KeepGoing& keep_going) {
   Instant began;
   FoldPass::Plan plan{
       .range = Range::of_volume(volume.id), .emptying = true, .need = need, .keep_going = [&] {
-        const bool tail_waits = store_.log.fullness() > Log::kFoldAbove &&
-                                store_.runtime.now() - began > kEmptyingSlice;
+        const bool tail_waits = short_of_room() && store_.runtime.now() - began > kEmptyingSlice;
         return !tail_waits && keep_going();
       }};
   std::vector<Address> stored;
@@ -79,7 +240,7 @@ Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const Keep
   ++volume.emptying;
   // A second sweep stores the blocks that the first has made whole.
   for (bool carried = false; !plan.range.empty() && keep_going();) {
-    const IoGuard guard(pass_lock_);
+    const IoGuard guard(volume.fold_lock);
     began = store_.runtime.now();
     Result<FoldPass::Outcome> outcome = FoldPass(store_, destager_, plan).run();
     notice();  // what the pass carried may have filled the log
@@ -96,8 +257,12 @@ Result<std::vector<Address>> Folder::empty(Volume& volume, Need need, const Keep
   return stored;
 }
 
-void Folder::forget(const std::function<Ranges()>& choose) {
-  const IoGuard guard(pass_lock_);  // or a pass would carry the data back in
+void Folder::forget(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose) {
+  // Or a pass, or a relocation, would bring the data back.
+  std::vector<IoGuard> guards;
+  guards.reserve(volumes.size() + 1);
+  for (Volume* volume : volumes) guards.emplace_back(volume->fold_lock);
+  guards.emplace_back(relocation_lock_);
   const uint64_t head = store_.log.position().head;
   for (const Range range : choose()) {
     store_.sets.invalidate(range);
@@ -108,17 +273,29 @@ void Folder::forget(const std::function<Ranges()>& choose) {
 
 Status Folder::turn_over() {
   for (const uint64_t head = store_.log.position().head; store_.log.position().tail < head;) {
-    const IoGuard guard(pass_lock_);
-    const FoldPass::Plan plan{.before = store_.log.window_end(kWindowShare),
-                              .keep_going = [] { return true; }};
-    TRY(FoldPass(store_, destager_, plan).run());
+    const uint64_t tail = store_.log.position().tail;
+    const Result<bool> relocated = relocate(store_.log.window_end(kWindowShare));
+    if (store_.stopping) return stopped();
     TRY(store_.checkpoint());
+    if (store_.log.position().tail == tail) TRY(relocated);
   }
   return {};
 }
 
+std::vector<IoGuard> Folder::hold_if_idle(const Ranges& sets) {
+  std::vector<IoGuard> guards;
+  const Volume* held = nullptr;
+  for (const Range set : sets) {
+    Volume& volume = store_.volumes.at(set.begin);
+    if (std::exchange(held, &volume) == &volume) continue;
+    if (!guards.emplace_back(volume.fold_lock, std::try_to_lock)) return {};
+  }
+  if (!guards.emplace_back(relocation_lock_, std::try_to_lock)) return {};
+  return guards;
+}
+
 void Folder::pace(uint64_t bytes) {
-  const double pressure = (store_.log.fullness() - kPaceFrom) / (kPaceFullyAt - kPaceFrom);
+  const double pressure = (crowding() - kPaceFrom) / (kPaceFullyAt - kPaceFrom);
   const double rate = freed_share_per_second_;
   if (pressure <= 0 || rate == 0) return;
   const Duration cost = from_seconds(store_.log.share_of(bytes, 1) / rate * pressure);

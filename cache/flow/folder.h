@@ -1,44 +1,73 @@
 #pragma once
 
 #include "cache/flow/fold_pass.h"
+#include "cache/flow/volume_tasks.h"
 
 namespace dormouse {
 
-// Keeps room in the log by folding its tail, and slows writers smoothly when they outrun that.
-// Thread-safe.
+// Keeps room in the log by folding its tail, and slows writers smoothly when they outrun that. Each
+// volume is folded on its own thread, under its own fold_lock. Whatever a volume leaves at the
+// tail, because its disk fails or takes too long, is relocated to the head, so room never depends
+// on one disk. Thread-safe.
 class Folder {
  public:
   Folder(Store& store, Destager& destager);
   void start();
-  void stop() { worker_.stop(); }
+  void stop();
   void notice() { worker_.wake(); }
+  // The volume is running out of its share of the log, however empty that is.
+  void relieve(const Volume& volume);
+  // What has failed may work now.
+  void retry_soon();
 
   // Takes out of the log everything that it holds for the volume now, except lost ranges. Returns
   // the sets that this dirtied.
   Result<std::vector<Address>> empty(Volume& volume, Need need, const KeepGoing& keep_going);
   // Drops what the log and the sets hold of the whole blocks that `choose` returns, dirty or not.
-  // Whatever is logged after `choose` is called stays.
-  void forget(const std::function<Ranges()>& choose);
+  // They lie in `volumes`, which are in ascending order. Whatever is logged after `choose` is
+  // called stays.
+  void forget(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose);
   // Moves the tail past everything that the log holds now, so that no replay meets it again.
   Status turn_over();
-  // Keeps passes from starting, unless one is running; the guard is then empty.
-  IoGuard hold_if_idle() { return {pass_lock_, std::try_to_lock}; }
+  // Keeps the entries of these sets where they are, unless some are being moved; the result is
+  // then empty.
+  std::vector<IoGuard> hold_if_idle(const Ranges& sets);
 
   // Called before each write; sleeps if the log is filling up.
   void pace(uint64_t bytes);
 
  private:
+  // What one volume's passes leave for the next; for whoever has its task.
+  struct Retry {
+    Backoff backoff{100ms, 5s};
+    Instant at;
+    bool fruitless = false;
+  };
   Duration step();
+  Duration fold_tail();
+  Duration fold_volumes(uint64_t before);
+  void relieve_volumes();
+  void start_pass(Volume& volume, FoldPass::Plan plan);
   void store_dense_sets(FoldPass::Plan plan);
+  Result<bool> relocate(uint64_t before);
+  bool lags(const Volume& volume) const;
+  void measure_stuck_data();
+  double crowding() const;
+  bool short_of_room() const;
 
   Store& store_;
   Destager& destager_;
-  IoLock pass_lock_;
+  IoLock relocation_lock_;  // taken after any fold_lock, and never held while a disk is awaited
   Backoff backoff_{100ms, 30s};
   std::atomic<Instant> retry_at_;
+  std::atomic<uint64_t> to_relieve_ = 0;  // a bit for each volume
+  std::array<Retry, kMaxVolumes> retries_;
+  std::atomic<bool> pass_succeeded_ = false;  // in taking something out, since the last round
+  std::atomic<double> stuck_share_ = 0;       // of the log, which waits for sick or lagging disks
   std::atomic<double> freed_share_per_second_ = 0;
   Mutex mutex_;
   Instant next_write_at_ GUARDED_BY(mutex_);
+  VolumeTasks passes_;
   Worker worker_;
 };
 

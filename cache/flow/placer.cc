@@ -53,6 +53,8 @@ Ranges Placer::whole_sets(const Batch& run) const {
     const Volume* volume = store_.volumes.find(volume_of(whole.begin));
     if (volume == nullptr || volume->mode != WriteMode::write_back || !volume->disk.online())
       continue;
+    const uint64_t count = sets.size() + whole.size() / store_.geometry.set_bytes;
+    if (!store_.shares.may_dirty_sets(*volume, count, true)) continue;
     for (const Range set : Pieces(whole, store_.geometry.set_bytes)) sets.push_back(set);
   }
   return sets;
@@ -102,10 +104,10 @@ Result<uint64_t> Placer::place_after(uint64_t logged) {
   Ranges sets = whole_sets(run);
   // A fold that is under way would put the log's older data over the new.
   const auto logged_before = [this](Range set) { return in_log(set); };
-  IoGuard no_fold;
+  std::vector<IoGuard> no_fold;
   if (std::any_of(sets.begin(), sets.end(), logged_before)) {
-    no_fold = folder_.hold_if_idle();
-    if (!no_fold) std::erase_if(sets, logged_before);
+    no_fold = folder_.hold_if_idle(sets);
+    if (no_fold.empty()) std::erase_if(sets, logged_before);
   }
   if (!worth_it(run, sets)) return logged;
   TRY(destager_.reclaim());

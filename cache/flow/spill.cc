@@ -7,6 +7,7 @@ Status Spill::attempt(Range range, Request request) {
   if (!writer_) {
     writer_ = IoGuard(volume_.disk.writer());
     ticket_ = volume_.disk.ticket();
+    began_ = store_.runtime.now();
     // A stop may have recorded the disk's last change.
     if (store_.stopping) {
       writer_ = {};
@@ -29,6 +30,11 @@ Status Spill::zero(Range range, RecordKind kind) {
   return attempt(range, [&] { return volume_.disk.zero(range, kind == RecordKind::hole, need_); });
 }
 
+bool Spill::due() const {
+  constexpr Duration kFlushInterval = 2s;
+  return writer_ && store_.runtime.now() - began_ >= kFlushInterval;
+}
+
 Status Spill::finish() {
   const IoGuard writer = std::move(writer_);
   // A block goes from the sets whole, so it must have reached the disk whole.
@@ -42,6 +48,7 @@ Status Spill::finish() {
     store_.sets.invalidate(range);
     store_.log.forget(range, before_);
   }
+  succeeded_ = true;
   return {};
 }
 

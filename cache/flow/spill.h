@@ -5,19 +5,27 @@
 namespace dormouse {
 
 // Writes log data straight to one volume's disk, past the sets. Holds the disk's writer lock from
-// its first write until finish(). One thread.
+// its first write until finish(). For the holder of the volume's fold_lock.
 class Spill {
  public:
   // What is written stands for the log's entries before position `before`.
   Spill(Store& store, Volume& volume, uint64_t before, Need need)
-      : store_(store), volume_(volume), before_(before), need_(need) {}
+      : store_(store), volume_(volume), before_(before), need_(need) {
+    volume_.spilling_since = store_.runtime.now();
+  }
+  ~Spill() { volume_.spilling_since = kNever; }
+  Spill(const Spill&) = delete;
+  Spill& operator=(const Spill&) = delete;
 
   Status write(Range range, Bytes data);
   Status zero(Range range, RecordKind kind);
   // Flushes the disk, then drops the older copies from the sets and the entries from the log.
+  // More writes may follow.
   Status finish();
-
-  Volume& volume() const { return volume_; }
+  // It is time for finish(), since writers may be waiting for what has been written to leave.
+  bool due() const;
+  // Some entries have left the log.
+  bool succeeded() const { return succeeded_; }
 
  private:
   template <class Request>
@@ -29,6 +37,8 @@ class Spill {
   const Need need_;
   IoGuard writer_;
   uint64_t ticket_ = 0;
+  Instant began_;  // to hold the lock
+  bool succeeded_ = false;
   RangeSet written_;
   RangeSet failed_;
   int failures_in_a_row_ = 0;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "cache/flow/shares.h"
 #include "cache/flow/volume.h"
 #include "cache/ring/write_ring.h"
 #include "cache/ssd/cache_device.h"
@@ -51,6 +52,8 @@ class Store {
   SetStore sets;
   ChangeTracker changes;
   Volumes volumes;
+  Shares shares{volumes, ring, log, sets};
+  std::atomic<double> promised_to_carry = 0;  // the share of the log that fold passes will write
   // Spares a read of the SSD, if the DRAM tier is sure to have the same bytes: those that the log
   // has at `position`, or without one, those of a set that the caller has locked. Never waits.
   std::function<bool(Range, std::optional<uint64_t> position, MutableBytes)> read_from_memory;

@@ -6,6 +6,7 @@ Status WriteBack::run(Volume& volume, Need need, const KeepGoing& keep_going) {
   if (store_.dirty_bytes(volume.id) == 0) return {};
   if (!volume.disk.online())
     return fail(Fault::not_serving, "only the active node writes a shared disk");
+  if (volume.disk.down()) return volume.disk.health();
   // Spins up before any lock is taken that other volumes need.
   const Spindle::Use use(volume.disk.spindle(), need);
   TRY(committer_.sync());

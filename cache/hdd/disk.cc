@@ -3,78 +3,208 @@
 #include "cache/hdd/fingerprint.h"
 
 namespace dormouse {
+namespace {
+constexpr uint64_t kFailuresThatCount = 3;
+constexpr Duration kSlowWrite = 1s;
+constexpr int kSlowWritesThatCount = 4;  // the first may have waited for a spin-up
+constexpr Duration kSlownessLasts = 60s;
 
-Disk::Disk(Runtime& runtime, std::unique_ptr<Device> device, std::shared_ptr<Spindle> spindle)
-    : runtime_(runtime), spindle_(std::move(spindle)), writer_(runtime) {
-  use(std::move(device));
+Status no_answer(const std::string& location, Duration limit) {
+  return fail(Fault::timeout, "{} has not answered within {:g} s", location, seconds(limit));
+}
+
+// A client's request fails alike, whatever is wrong with the disk.
+Status as_io_error(const Status& outcome) {
+  return outcome.is(Fault::timeout) ? Status(Fault::io, outcome.message()) : outcome;
+}
+}  // namespace
+
+Result<std::unique_ptr<Device>> open_within(Runtime& runtime, IoThreads& threads, Duration limit,
+                                            const std::string& location, Disk::Opener open) {
+  const auto device = std::make_shared<std::unique_ptr<Device>>();
+  const std::optional<Status> outcome =
+      threads.run(IoThreads::Kind::read, runtime.now() + limit, [device, open = std::move(open)] {
+        TRY_ASSIGN(*device, open());
+        return Status();
+      });
+  TRY(outcome.value_or(no_answer(location, limit)));
+  return std::move(*device);
+}
+
+Disk::Disk(Runtime& runtime, DeviceInfo volume, std::unique_ptr<Device> device,
+           std::shared_ptr<Spindle> spindle, Duration io_timeout, Opener reopen)
+    : runtime_(runtime),
+      spindle_(std::move(spindle)),
+      io_timeout_(io_timeout),
+      reopen_(std::move(reopen)),
+      writer_(runtime),
+      threads_(runtime) {
+  describe(std::move(volume));
+  if (device) use(std::move(device));
+}
+
+void Disk::start(std::function<void()> on_failure) {
+  on_failure_.set(std::move(on_failure));
+  threads_.start();
 }
 
 void Disk::use(std::unique_ptr<Device> device) {
-  const DeviceInfo& latest = infos_.emplace_back(device->info());
+  device_info_.set(device->info());
   device_.set(devices_.emplace_back(std::move(device)));
-  info_ = &latest;
-  sample_places_ = fingerprint_places(latest.size_bytes);
 }
 
-Status Disk::grow(std::unique_ptr<Device> larger) {
+void Disk::describe(DeviceInfo volume) {
+  sample_places_ = fingerprint_places(volume.size_bytes);
+  info_ = &infos_.emplace_back(std::move(volume));
+}
+
+Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
+  TRY(down() ? health() : Status());
+  if (reopened) use(std::move(reopened));
+  if (size_bytes == info().size_bytes) return {};
   // No samples prove nothing, whereas the old ones at the new places would prove a change.
   const bool sampled = !samples_.exchange({}).empty();
-  use(std::move(larger));
+  DeviceInfo resized = device_info();
+  resized.size_bytes = size_bytes;
+  describe(std::move(resized));
   if (!sampled) return {};
-  TRY_ASSIGN(auto samples, read_fingerprint(info().size_bytes));
+  TRY_ASSIGN(auto samples, read_fingerprint(size_bytes));
   samples_.set(std::move(samples));
   return {};
 }
 
+// Closing can hang like any other call.
+void Disk::drop_devices() {
+  device_.set(nullptr);
+  if (devices_.empty()) return;
+  threads_.run(Kind::read, runtime_.now() + io_timeout_,
+               [closed_with_this = std::exchange(devices_, {})] { return Status(); });
+}
+
 void Disk::close() {
   const IoGuard writer(writer_);
+  closed_ = true;
   permit_until(Instant::min());
-  device_.set(nullptr);
-  devices_.clear();
+  drop_devices();
+  threads_.stop();
 }
 
-void Disk::release() {
+void Disk::set_aside(State state, const Status& why) {
+  why_aside_.set({Fault::io, why.message()});
+  state_ = state;
   const IoGuard writer(writer_);
-  const auto device = device_.get();
-  if (!device || !unflushed_) return;
-  ++failed_flushes_;  // so their data stays dirty
-  device->abandon_unflushed();
+  ++failed_flushes_;  // what was not flushed may be gone with the device
+  if (can_reopen()) drop_devices();
 }
 
-uint64_t Disk::modification_stamp() const {
-  const auto device = device_.get();
-  return device ? device->modification_stamp() : 0;
+Status Disk::reopen() {
+  TRY_ASSIGN(auto device, open_within(runtime_, threads_, io_timeout_, info().name, reopen_));
+  const IoGuard writer(writer_);
+  if (closed_) return fail(Fault::not_serving, "{} is closed", info().name);
+  use(std::move(device));
+  spindle_->forget_state();
+  return {};
+}
+
+void Disk::adopt() {
+  const IoGuard writer(writer_);
+  DeviceInfo found = device_info();
+  found.size_bytes = info().size_bytes;
+  describe(std::move(found));
+}
+
+void Disk::admit() {
+  failures_in_a_row_ = 0;
+  suspected_ = false;
+  state_ = State::working;
+}
+
+bool Disk::release_by(Instant deadline) {
+  const IoGuard writer(writer_);
+  if (!unflushed_) return true;
+  ++failed_flushes_;  // so their data stays dirty
+  if (!threads_.await_abandoned(deadline)) return false;
+  if (const auto device = device_.get()) device->abandon_unflushed();
+  return true;
+}
+
+uint64_t Disk::modification_stamp() {
+  const auto stamp = std::make_shared<uint64_t>();
+  const Status asked = call(Kind::read, [stamp](Device& device) {
+    *stamp = device.modification_stamp();
+    return Status();
+  });
+  return asked.ok() ? *stamp : 0;
+}
+
+uint64_t Disk::final_modification_stamp() {
+  threads_.give_up_at(runtime_.now() + 1s);
+  return modification_stamp();
 }
 
 Range Disk::on_device(Range range) const {
   return Range::sized(offset_of(range.begin), range.size()).clip({0, info().size_bytes});
 }
 
-template <class Request>
-Status Disk::request(Need need, Request run, bool may_repeat) {
-  const auto offline = [&] {
-    return fail(Fault::not_serving, "{} is the other node's to use", info().name);
-  };
-  const auto device = device_.get();
-  if (!device) return fail(Fault::not_serving, "{} is closed", info().name);
-  if (!online()) return offline();
+Status Disk::timed_out() const { return no_answer(info().name, io_timeout_); }
+
+Status Disk::usable() const {
+  if (closed_) return fail(Fault::not_serving, "{} is closed", info().name);
+  if (!online()) return fail(Fault::not_serving, "{} is the other node's to use", info().name);
+  return down() ? health() : Status();
+}
+
+// Fault::timeout if the device does not answer.
+Status Disk::call(Kind kind, Request run) {
+  auto device = device_.get();
+  if (!device) return fail(Fault::io, "{} is closed", info().name);
+  const Instant deadline = std::max(runtime_.now(), spindle_->spinning_by()) + io_timeout_;
+  std::optional<Status> outcome = threads_.run(
+      kind, deadline, [device = std::move(device), run = std::move(run)] { return run(*device); });
+  return outcome ? std::move(*outcome) : timed_out();
+}
+
+Status Disk::request(Kind kind, Need need, const Request& run, bool may_repeat) {
   const Spindle::Use use(*spindle_, need);
-  if (!online()) return offline();  // waking takes time
+  const auto attempt = [&]() -> Status {
+    TRY(usable());  // waking takes time
+    if (kind == Kind::read) return call(kind, run);
+    // So does finding a thread, and a write must not begin once the other node may have the disk.
+    return call(kind, [run, &runtime = runtime_, until = permitted_until_.load()](Device& device) {
+      return runtime.now() < until
+                 ? run(device)
+                 : fail(Fault::not_serving, "{} is the other node's to use", device.info().name);
+    });
+  };
   ++traffic_.requests;
-  Status outcome = run(*device);
+  Status outcome = attempt();
   // Never a flush: a second one can succeed although the first lost writes.
-  if (!outcome.ok() && may_repeat && spindle_->restart_if_stopped(need)) outcome = run(*device);
-  if (!outcome.ok()) ++traffic_.errors;
+  if (outcome.is(Fault::io) && may_repeat && !down() && spindle_->restart_if_stopped(need))
+    outcome = attempt();
+  if (outcome.ok() || outcome.is(Fault::not_serving)) return outcome;
+  ++traffic_.errors;
+  if (outcome.is(Fault::io)) suspected_ = true;
+  if (const auto on_failure = on_failure_.get()) on_failure();
   return outcome;
 }
 
-Status Disk::read(Range range, MutableBytes out, Need need) {
+Status Disk::read_with(Range range, MutableBytes out,
+                       const std::function<Status(Request)>& submit) {
   const Range offsets = on_device(range);
   fill_zero(out.subspan(offsets.size()));
   if (offsets.empty()) return {};
-  traffic_.bytes_read += offsets.size();
-  return request(
-      need, [&](Device& device) { return device.read(offsets.begin, out.first(offsets.size())); });
+  const auto buffer = std::make_shared<Buffer>(offsets.size());
+  TRY(submit([=](Device& device) { return device.read(offsets.begin, buffer->span()); }));
+  copy_bytes(out, buffer->span());
+  return {};
+}
+
+Status Disk::read(Range range, MutableBytes out, Need need) {
+  return as_io_error(read_with(range, out, [&](const Request& run) {
+    TRY(usable());
+    traffic_.bytes_read += on_device(range).size();
+    return request(Kind::read, need, run);
+  }));
 }
 
 Status Disk::spin_up() {
@@ -85,57 +215,95 @@ Status Disk::spin_up() {
 }
 
 Status Disk::glance(Range range, MutableBytes out) {
-  const Range offsets = on_device(range);
-  fill_zero(out);
-  const auto device = device_.get();
-  if (!device) return fail(Fault::io, "{} is closed", info().name);
-  return device->read(offsets.begin, out.first(offsets.size()));
+  if (down()) return health();
+  return as_io_error(
+      read_with(range, out, [&](Request run) { return call(Kind::read, std::move(run)); }));
+}
+
+Status Disk::inspect(Range range, MutableBytes out) {
+  return read_with(range, out, [&](Request run) {
+    // The power of a shared disk is the active node's business.
+    std::optional<Spindle::Use> use;
+    if (online()) use.emplace(*spindle_, Need::start);
+    ++traffic_.requests;
+    traffic_.bytes_read += on_device(range).size();
+    return call(Kind::read, std::move(run));
+  });
+}
+
+Status Disk::probe() {
+  const uint64_t size = info().size_bytes;
+  const Buffer scratch(kPageBytes);
+  Status outcome;
+  for (const uint64_t offset : {size / 2, uint64_t{0}, size - 1, size / 4, size / 4 * 3}) {
+    outcome = inspect(Range::sized(round_down(offset, kPageBytes), kPageBytes), scratch.span());
+    if (outcome.ok() || outcome.is(Fault::timeout)) break;
+  }
+  return outcome;
 }
 
 Ranges Disk::allocated(Range range) {
-  const auto device = device_.get();
-  if (!device || !online() || spindle_->asleep()) return {range};
+  if (!usable().ok() || spindle_->asleep()) return {range};
+  const auto runs = std::make_shared<Ranges>();
+  const Status asked = call(Kind::read, [runs, offsets = on_device(range)](Device& device) {
+    *runs = device.allocated(offsets);
+    return Status();
+  });
+  if (!asked.ok()) return {range};
   Ranges found;
-  for (const Range run : device->allocated(on_device(range))) {
+  for (const Range run : *runs) {
     found.push_back(Range::sized(address_of(volume_of(range.begin), run.begin), run.size()));
   }
   return found;
 }
 
-Status Disk::note_write(Range offsets, const Status& outcome) {
+Status Disk::change(Range offsets, Need need, const Request& run, bool may_repeat) {
+  TRY(usable());
+  const Instant began = runtime_.now();
+  const Status outcome = request(Kind::write, need, run, may_repeat);
   if (outcome.is(Fault::not_serving)) return outcome;
   unflushed_ = true;
   for (size_t i = 0; i < sample_places_.size(); ++i) {
     if (sample_places_[i].overlaps(offsets)) stale_samples_ |= 1U << i;
   }
   if (!outcome.ok()) {
-    last_failure_.set(outcome);
-    ++failures_in_a_row_;
+    last_failure_.set(as_io_error(outcome));
+    if (!outcome.is(Fault::timeout)) ++failures_in_a_row_;
   }
-  return outcome;
+  // A flush or a long run of zeroes may take its time on a sound disk.
+  if (!offsets.empty() && offsets.size() <= MiB) {
+    const Instant now = runtime_.now();
+    slow_writes_in_a_row_ = now - began >= kSlowWrite ? slow_writes_in_a_row_ + 1 : 0;
+    slow_until_ =
+        slow_writes_in_a_row_ >= kSlowWritesThatCount ? now + kSlownessLasts : Instant::min();
+  }
+  return as_io_error(outcome);
 }
 
 Status Disk::write(Range range, Bytes data, Need need) {
   const Range offsets = on_device(range);
   if (offsets.empty()) return {};
+  TRY(usable());
   traffic_.bytes_written += offsets.size();
-  return note_write(offsets, request(need, [&](Device& device) {
-                      return device.write(offsets.begin, data.first(offsets.size()));
-                    }));
+  const auto copy = std::make_shared<Buffer>(offsets.size());
+  copy_bytes(copy->span(), data.first(offsets.size()));
+  return change(offsets, need,
+                [=](Device& device) { return device.write(offsets.begin, copy->span()); });
 }
 
 Status Disk::zero(Range range, bool may_deallocate, Need need) {
-  const Range offsets = on_device(range);
-  if (offsets.empty()) return {};
-  return note_write(offsets, request(need, [&](Device& device) {
-                      return device.zero(offsets.begin, offsets.size(), may_deallocate);
-                    }));
+  for (const Range offsets : Pieces(on_device(range), zero_step_bytes())) {
+    TRY(change(offsets, need, [=](Device& device) {
+      return device.zero(offsets.begin, offsets.size(), may_deallocate);
+    }));
+  }
+  return {};
 }
 
 Status Disk::flush() {
   if (!unflushed_) return {};
   const auto run = [](Device& device) { return device.flush(); };
-  Status flushed = note_write({}, request(Need::opportunity, run, false));
+  Status flushed = change({}, Need::opportunity, run, false);
   unflushed_ = !flushed.ok();
   if (unflushed_) ++failed_flushes_;
   return flushed;
@@ -160,22 +328,37 @@ Result<bool> Disk::commit(uint64_t ticket) {
 Result<uint32_t> Disk::read_sample(Range offsets, Need need) {
   const Buffer bytes(offsets.size());
   const Status outcome = read(offsets, bytes.span(), need);
-  if (outcome.is(Fault::not_serving)) return outcome;
+  if (outcome.is(Fault::not_serving) || (!outcome.ok() && down())) return outcome;
   return outcome.ok() ? checksum(bytes.span(), offsets.begin) : 0U;
 }
 
 Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
   std::vector<uint32_t> samples;
+  Status failure;
+  bool any_read = false;
   for (const Range place : fingerprint_places(size_bytes)) {
-    TRY_ASSIGN(const uint32_t sample, read_sample(place, Need::start));
-    samples.push_back(sample);
+    const Buffer bytes(place.size());
+    const Status outcome = inspect(place, bytes.span());
+    if (outcome.is(Fault::timeout)) return outcome;
+    samples.push_back(outcome.ok() ? checksum(bytes.span(), place.begin) : 0U);
+    any_read |= outcome.ok() && !place.empty();
+    if (!outcome.ok()) failure = outcome;
   }
+  if (!any_read) return Status(Fault::io, failure.message());
   return samples;
 }
 
+bool Disk::fails_writes() const { return failures_in_a_row_ >= kFailuresThatCount; }
+
+bool Disk::slow() const {
+  const Instant until = slow_until_;
+  return until != Instant::min() && runtime_.now() < until;
+}
+
 Status Disk::health() const {
-  constexpr uint64_t kFailuresThatCount = 3;
-  return failures_in_a_row_ >= kFailuresThatCount ? last_failure_.get() : Status();
+  if (threads_.hung()) return as_io_error(timed_out());
+  if (state_ != State::working) return why_aside_.get();
+  return fails_writes() ? last_failure_.get() : Status();
 }
 
 }  // namespace dormouse

@@ -4,16 +4,33 @@
 #include <list>
 
 #include "cache/device/device.h"
+#include "cache/hdd/io_threads.h"
 #include "cache/hdd/spindle.h"
 
 namespace dormouse {
 
 // A volume's backing device, reached through its spindle. Takes addresses, and treats whatever
-// lies past the device's end as zeroes that need not be written. Thread-safe, but write(), zero(),
-// commit() and flush() are for the holder of writer().
+// lies past the volume's end as zeroes that need not be written. No call waits for the device
+// longer than io_timeout() beyond its spin-up, and while the disk is down() requests fail at once.
+// Thread-safe, but write(), zero(), commit() and flush() are for the holder of writer().
 class Disk {
  public:
-  Disk(Runtime& runtime, std::unique_ptr<Device> device, std::shared_ptr<Spindle> spindle);
+  enum class State {
+    working,
+    absent,      // it cannot be opened
+    wrong,       // what can be opened is another disk, or has been changed
+    unreadable,  // it fails every read
+    hung,        // a request that was given up has not returned
+  };
+  using Opener = std::function<Result<std::unique_ptr<Device>>()>;
+
+  // `volume` is what info() will say. Without a device, set_aside() must follow.
+  Disk(Runtime& runtime, DeviceInfo volume, std::unique_ptr<Device> device,
+       std::shared_ptr<Spindle> spindle, Duration io_timeout, Opener reopen);
+  // From now on threads stay between requests, and `on_failure` is called when a request fails.
+  void start(std::function<void()> on_failure);
+  // For a stop: no request is waited for beyond `grace` from now.
+  void stop_waiting(Duration grace) { threads_.give_up_at(runtime_.now() + grace); }
 
   Status read(Range range, MutableBytes out, Need need);
   // Returns once the disk really spins.
@@ -24,6 +41,8 @@ class Disk {
   IoLock& writer() { return writer_; }
   Status write(Range range, Bytes data, Need need);
   Status zero(Range range, bool may_deallocate, Need need);
+  // The most that zero() can be expected to do in a moment.
+  uint64_t zero_step_bytes() const { return info().zeroes_quickly ? GiB : 8 * MiB; }
   // Makes durable all that was written since ticket() gave `ticket`. Fails if any flush since then
   // did, whoever asked for it. True if the fingerprint has changed.
   uint64_t ticket() const { return failed_flushes_; }
@@ -31,6 +50,7 @@ class Disk {
   // Only empties the drive's cache, and vouches for no write.
   Status flush();
 
+  // Fails if the disk hangs, or no place can be read.
   Result<std::vector<uint32_t>> read_fingerprint(uint64_t size_bytes);
   // From now on commit() keeps this up to date.
   void set_fingerprint(std::vector<uint32_t> samples) { samples_.set(std::move(samples)); }
@@ -40,21 +60,57 @@ class Disk {
   // every request is refused and the device is left alone.
   void permit_until(Instant deadline) { permitted_until_ = deadline; }
   bool online() const { return runtime_.now() < permitted_until_.load(); }
-  // Once offline, before the other node may write: sees that no write of ours can still land.
-  void release();
+  // Once offline, before the other node may write: sees that no write of ours can still land. That
+  // takes for as long as a write hangs.
+  void release() { std::ignore = release_by(kNever); }
+  // The same, but false if a write that has been given up may still land at the deadline.
+  [[nodiscard]] bool release_by(Instant deadline);
   // Reads even when offline, to compare notes with the node that has the disk.
   Status glance(Range range, MutableBytes out);
-  // The latest error, once several writes or flushes in a row have failed.
-  Status health() const;
 
-  // Goes on with the same disk, opened again after it has grown. For the holder of writer().
-  Status grow(std::unique_ptr<Device> larger);
+  State state() const { return threads_.hung() ? State::hung : state_.load(); }
+  // No request is worth trying.
+  bool down() const { return state() != State::working; }
+  // Why the disk is down, or else the latest error once several writes in a row have failed.
+  Status health() const;
+  // Its latest writes have each taken a second or more.
+  bool slow() const;
+  // Dirty data cannot be counted on to leave for it: it is down, fails writes, or is slow.
+  bool sick() const { return down() || fails_writes() || slow(); }
+
+  // Taking a disk out of use and back, for one thread. Between reopen() and admit(), only probe(),
+  // inspect(), read_fingerprint(), device_info() and modification_stamp() reach the device.
+  //
+  // True once for each run of failed requests.
+  bool take_suspicion() { return suspected_.exchange(false); }
+  // Fails unless some place on the disk can be read.
+  Status probe();
+  // Requests fail with `why` from now on. The device is closed, if it can be opened again.
+  void set_aside(State state, const Status& why);
+  bool can_reopen() const { return reopen_ != nullptr; }
+  Status reopen();
+  Status inspect(Range range, MutableBytes out);
+  // Makes the open device the one that info() describes, without letting requests through yet.
+  void adopt();
+  void admit();
+
+  // Makes the volume `size_bytes` long, on `reopened` if that is not null: the same disk, opened
+  // again after it has grown. For the holder of writer().
+  Status resize(uint64_t size_bytes, std::unique_ptr<Device> reopened);
   // Lets go of the device, once the requests in progress have ended. The disk stays offline.
   void close();
 
+  // With the volume's size, which may be less than the device's.
   const DeviceInfo& info() const { return *info_; }
-  uint64_t modification_stamp() const;
+  // Of the device as it was last opened; empty if it never was.
+  DeviceInfo device_info() const { return device_info_.get(); }
+  uint64_t device_bytes() const { return device_info().size_bytes; }
+  // 0 if that cannot be told.
+  uint64_t modification_stamp();
+  // The same, for a stop, which may have used up its patience on another disk.
+  uint64_t final_modification_stamp();
   Spindle& spindle() const { return *spindle_; }
+  Duration io_timeout() const { return io_timeout_; }
 
   struct Traffic {
     std::atomic<uint64_t> requests;
@@ -65,31 +121,56 @@ class Disk {
   const Traffic& traffic() const { return traffic_; }
 
  private:
+  // It runs on another thread, and may outlive the disk.
+  using Request = std::function<Status(Device&)>;
+  using Kind = IoThreads::Kind;
+
   void use(std::unique_ptr<Device> device);
+  void describe(DeviceInfo volume);
+  void drop_devices();
   Range on_device(Range range) const;
-  template <class Request>
-  Status request(Need need, Request run, bool may_repeat = true);
-  Status note_write(Range offsets, const Status& outcome);
+  bool fails_writes() const;
+  Status usable() const;
+  Status timed_out() const;
+  Status call(Kind kind, Request run);
+  Status request(Kind kind, Need need, const Request& run, bool may_repeat = true);
+  Status read_with(Range range, MutableBytes out, const std::function<Status(Request)>& submit);
+  Status change(Range offsets, Need need, const Request& run, bool may_repeat = true);
   Result<uint32_t> read_sample(Range offsets, Need need);
 
   Runtime& runtime_;
-  // Earlier ones are kept: the first holds the lock, and callers may be looking at its info.
-  std::vector<std::shared_ptr<Device>> devices_;
-  std::list<DeviceInfo> infos_;
-  Shared<std::shared_ptr<Device>> device_;
-  std::atomic<const DeviceInfo*> info_;
   const std::shared_ptr<Spindle> spindle_;
+  const Duration io_timeout_;
+  const Opener reopen_;
+  Shared<std::function<void()>> on_failure_;
+  Shared<std::shared_ptr<Device>> device_;
+  Shared<DeviceInfo> device_info_;
+  std::atomic<const DeviceInfo*> info_;
+  std::atomic<State> state_ = State::working;  // never hung, which the threads know
+  Shared<Status> why_aside_;
+  std::atomic<bool> closed_ = false;
+  std::atomic<bool> suspected_ = false;
   std::atomic<Instant> permitted_until_ = kNever;
   Traffic traffic_{};
 
-  IoLock writer_;
+  IoLock writer_;  // over the plain members below
+  // Earlier ones are kept: the first device holds the lock, and callers may be looking at an info.
+  std::vector<std::shared_ptr<Device>> devices_;
+  std::list<DeviceInfo> infos_;
   Ranges sample_places_;
   uint32_t stale_samples_ = 0;  // a bit for each place
   bool unflushed_ = false;      // a needless flush can wake a disk
+  int slow_writes_in_a_row_ = 0;
+  std::atomic<Instant> slow_until_ = Instant::min();
   std::atomic<uint64_t> failed_flushes_ = 0;
   std::atomic<uint64_t> failures_in_a_row_ = 0;
   Shared<Status> last_failure_;
   Shared<std::vector<uint32_t>> samples_;
+  IoThreads threads_;
 };
+
+// Opens a device on one of `threads`. Fault::timeout if that takes longer than `limit`.
+Result<std::unique_ptr<Device>> open_within(Runtime& runtime, IoThreads& threads, Duration limit,
+                                            const std::string& location, Disk::Opener open);
 
 }  // namespace dormouse

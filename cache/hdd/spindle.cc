@@ -22,13 +22,27 @@ const char* name_of(Need need) {
 Spindle::Spindle(Runtime& runtime, std::unique_ptr<PowerDriver> driver,
                  const SleepSettings& settings, std::string why_none)
     : runtime_(runtime),
-      driver_(std::move(driver)),
       settings_(settings),
       created_(runtime.now()),
       transition_(runtime),
+      driver_(std::move(driver)),
+      controlled_(driver_ != nullptr),
       policy_(settings, created_),
       state_(PowerState::unknown),
-      problem_(std::move(why_none)) {}
+      problem_(std::move(why_none)),
+      driver_name_(driver_ ? driver_->name() : "none") {}
+
+void Spindle::replace_driver(std::unique_ptr<PowerDriver> driver, std::string why_none) {
+  // Some disks start only when they are told to.
+  if (!driver && asleep()) wake(Need::start);
+  const IoGuard transition(transition_);
+  driver_ = std::move(driver);
+  controlled_ = driver_ != nullptr;
+  forget_state();
+  const Lock lock(mutex_);
+  problem_ = std::move(why_none);
+  driver_name_ = driver_ ? driver_->name() : "none";
+}
 
 Spindle::Use::Use(Spindle& spindle, Need need)
     : spindle_(spindle), need_(need), began_(spindle.runtime_.now()) {
@@ -59,7 +73,10 @@ void Spindle::note_woken(Need need) {
 }
 
 void Spindle::wake(Need need) {
+  const uint64_t failed_before = failed_wakes_;
   const IoGuard transition(transition_);
+  // Those who waited for an attempt that failed do not each wait for another.
+  if (!controlled() || failed_wakes_ != failed_before) return;
   bool was_asleep = false;
   {
     const Lock lock(mutex_);
@@ -70,7 +87,12 @@ void Spindle::wake(Need need) {
   }
   // At the start the state is unknown: an earlier run may have left the disk stopped.
   const Status woken = driver_->wake();
-  if (!woken.ok()) runtime_.warn("cannot wake a disk: {}", woken.message());
+  if (woken.ok()) {
+    spinning_by_ = runtime_.now() + settings_.model.spin_up_time;
+  } else {
+    ++failed_wakes_;
+    runtime_.warn("cannot wake a disk: {}", woken.message());
+  }
   // The request goes ahead either way: most disks start by themselves, and the others fail it.
   const Lock lock(mutex_);
   state_ = woken.ok() ? PowerState::awake : PowerState::unknown;
@@ -87,8 +109,8 @@ Status Spindle::confirm(const Status& command, PowerState expected) {
 }
 
 Status Spindle::sleep(uint64_t demands_seen) {
-  CHECK(controlled());
   const IoGuard transition(transition_);
+  if (!controlled()) return fail(Fault::refused, "the disk has no power control");
   {
     const Lock lock(mutex_);
     if (state_ == PowerState::asleep) return {};
@@ -123,9 +145,9 @@ void Spindle::check_still_asleep() {
 }
 
 bool Spindle::restart_if_stopped(Need need) {
-  if (!controlled()) return false;
   {
     const IoGuard transition(transition_);
+    if (!controlled()) return false;
     Result<PowerState> found = driver_->state();
     if (!found.ok() || *found != PowerState::asleep) return false;
     const Lock lock(mutex_);
@@ -174,10 +196,7 @@ Spindle::Report Spindle::report() const {
   const double joules = model.standby_watts * seconds(asleep) +
                         model.spinning_watts * seconds(now - created_ - asleep) +
                         cycle_joules * static_cast<double>(spin_ups_);
-  return {state_,   controlled() ? driver_->name() : "none",
-          problem_, spin_ups_,
-          asleep,   asleep_now,
-          joules,   wakes_};
+  return {state_, driver_name_, problem_, spin_ups_, asleep, asleep_now, joules, wakes_};
 }
 
 }  // namespace dormouse

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <deque>
 
 #include "cache/base/io_lock.h"
@@ -44,7 +45,12 @@ class Spindle {
     const Instant began_;
   };
 
-  bool controlled() const { return driver_ != nullptr; }
+  // For a disk that has been plugged in, or plugged in again. The arguments are the constructor's.
+  void replace_driver(std::unique_ptr<PowerDriver> driver, std::string why_none);
+
+  bool controlled() const { return controlled_; }
+  // When the latest spin-up should have ended.
+  Instant spinning_by() const { return spinning_by_; }
   const SleepSettings& settings() const { return settings_; }
   // Asks the drive for its state, to see whether that works.
   Status test_driver();
@@ -84,10 +90,13 @@ class Spindle {
   Status confirm(const Status& command, PowerState expected);
 
   Runtime& runtime_;
-  const std::unique_ptr<PowerDriver> driver_;
   const SleepSettings settings_;
   const Instant created_;
-  IoLock transition_;  // held across driver calls
+  IoLock transition_;  // over the driver, and held across its calls
+  std::unique_ptr<PowerDriver> driver_;
+  std::atomic<bool> controlled_;
+  std::atomic<Instant> spinning_by_;
+  std::atomic<uint64_t> failed_wakes_ = 0;
 
   mutable Mutex mutex_;
   SleepPolicy policy_ GUARDED_BY(mutex_);
@@ -100,6 +109,7 @@ class Spindle {
   Duration asleep_total_ GUARDED_BY(mutex_){};
   std::deque<Wake> wakes_ GUARDED_BY(mutex_);
   std::string problem_ GUARDED_BY(mutex_);
+  std::string driver_name_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dormouse

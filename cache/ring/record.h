@@ -20,6 +20,12 @@ inline bool reads_as_zero(RecordKind kind) {
   return kind == RecordKind::zero || kind == RecordKind::hole;
 }
 
+// What a change counts for against a volume's share of the log, which holds as many records as it
+// has pages.
+inline uint64_t log_weight(RecordKind kind, Range range) {
+  return kind == RecordKind::data ? std::max(range.size(), kPageBytes) : kPageBytes;
+}
+
 // One change to a volume: the same 48 bytes in the ring, on the mirror link and in the SSD log.
 struct Record {
   uint64_t sequence = 0;  // from 1; 0 if the log carried the data forward itself

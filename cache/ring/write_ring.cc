@@ -98,6 +98,7 @@ std::optional<uint64_t> WriteRing::find_room(uint64_t records, uint64_t bytes) c
 
 void WriteRing::admit(const Record& record) {
   index_.assign(record.range(), record.sequence);
+  unlogged_.add(volume_of(record.address), log_weight(record.kind, record.range()));
   write_offset_ = record.ring_offset + record.payload_bytes();
   last_ = record.sequence;
 }
@@ -176,7 +177,10 @@ void WriteRing::release() {
 
 void WriteRing::release_logged(uint64_t sequence) {
   const Lock lock(mutex_);
-  logged_ = std::max(logged_, sequence);
+  while (logged_ < sequence) {
+    const Record next = record(++logged_);
+    unlogged_.subtract(volume_of(next.address), log_weight(next.kind, next.range()));
+  }
   release();
 }
 

@@ -5,6 +5,7 @@
 
 #include "cache/base/extent_map.h"
 #include "cache/base/runtime.h"
+#include "cache/base/volume_tally.h"
 #include "cache/ring/record.h"
 
 namespace dormouse {
@@ -56,6 +57,8 @@ class WriteRing {
   uint64_t last_sequence() const { return last_; }
   bool quarter_full() const { return quarter_full_; }
   uint64_t bytes(VolumeId volume) const;
+  // The log_weight() of the records that the log does not hold durably yet.
+  const VolumeTally& unlogged() const { return unlogged_; }
   // What a mirror transport registers.
   MutableBytes payload_area() const { return payloads_; }
 
@@ -77,6 +80,7 @@ class WriteRing {
   std::atomic<uint64_t> epoch_ = 0;
   std::atomic<uint64_t> last_ = 0;
   std::atomic<bool> quarter_full_ = false;
+  VolumeTally unlogged_;
 
   mutable Mutex mutex_;
   std::unique_ptr<Condition> room_made_;

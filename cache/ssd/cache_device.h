@@ -43,7 +43,7 @@ class CacheDevice final : public Device {
 
  private:
   Status read_sectors(uint64_t offset, MutableBytes out) override {
-    return device_->read(offset, out);
+    return timed([&] { return device_->read(offset, out); });
   }
   Status write_sectors(uint64_t offset, Bytes data) override;
   Status timed(const std::function<Status()>& request);
@@ -60,7 +60,7 @@ class CacheDevice final : public Device {
   std::atomic<int> waiting_for_space_ = 0;
   std::atomic<uint64_t> bytes_written_ = 0;
   mutable Mutex mutex_;
-  std::multiset<Instant> in_flight_ GUARDED_BY(mutex_);  // when each write or flush began
+  std::multiset<Instant> in_flight_ GUARDED_BY(mutex_);  // when each request began
 };
 
 }  // namespace dormouse

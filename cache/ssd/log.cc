@@ -10,11 +10,12 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
       append_lock_(runtime),
       frame_buffer_(area.max_frame_bytes()),
       room_made_(runtime.make_condition()),
+      live_(index_.weights()),
       at_{marks.tail, marks.tail, marks.tail_sequence, 0, true},
       durable_(marks.tail) {
   const Lock lock(mutex_);
   for (const FrameLabel& frame : recovered) {
-    admit(frame.header, frame.records);
+    admit(frame.header, frame.records, Move::none);
     for (const Record& record : frame.records) {
       if (record.kind == RecordKind::placed)
         index_.erase_if(record.range(), [](const LogEntry&) { return true; });
@@ -41,13 +42,24 @@ bool Log::fits(const Batch& batch, double limit) const {
                   record_count_ + batch.records.size()) <= limit;
 }
 
-void Log::admit(const FrameHeader& header, const std::vector<Record>& records) {
+void Log::admit(const FrameHeader& header, const std::vector<Record>& records, Move move) {
   uint64_t payload = header.payload_position();
   for (const Record& record : records) {
     const uint64_t position = record.kind == RecordKind::data ? payload : header.position;
-    if (record.kind != RecordKind::placed) {
-      index_.assign(record.range(), {record.range(), position, record.payload_checksum, record.kind,
-                                     record.sequence == 0});
+    LogEntry entry{record.range(),          position,    position,
+                   record.payload_checksum, record.kind, record.sequence == 0};
+    if (move == Move::relocate) {
+      // What was forgotten while the frame was being written stays forgotten.
+      std::vector<std::pair<Range, uint64_t>> remaining;
+      index_.for_each(record.range(), [&](Range part, const LogEntry& old) {
+        remaining.emplace_back(part, old.origin);
+      });
+      for (const auto& [part, origin] : remaining) {
+        entry.origin = origin;
+        index_.assign(part, entry);
+      }
+    } else if (record.kind != RecordKind::placed) {
+      index_.assign(record.range(), entry);
     }
     payload += record.payload_bytes();
   }
@@ -59,7 +71,7 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records) {
   fullness_ = share_of(at_.head - at_.tail, record_count_);
 }
 
-Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence) {
+Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence, Move move) {
   FrameHeader header{.session = session_};
   {
     const Lock lock(mutex_);
@@ -72,7 +84,7 @@ Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence) {
   encode_frame(header, batch, cache_id_, frame_buffer_.span());
   TRY(area_.write(header.position, frame_buffer_.span(0, header.frame_bytes)));
   const Lock lock(mutex_);
-  admit(header, batch.records);
+  admit(header, batch.records, move);
   return {};
 }
 
@@ -97,6 +109,28 @@ Result<bool> Log::append_if_room(const Batch& batch, uint64_t accounted_sequence
 }
 
 Status Log::carry(const Batch& batch, uint64_t before) {
+  return move_to_head(batch, before, Move::carry);
+}
+
+Status Log::relocate(const Batch& batch, uint64_t before) {
+  return batch.records.empty() ? Status() : move_to_head(batch, before, Move::relocate);
+}
+
+// Carrying also takes the parts that the log has nothing for, which is how blocks are made whole.
+Ranges Log::parts_to_move(Range range, uint64_t before, Move move) const {
+  Ranges parts;
+  Address at = range.begin;
+  const Lock lock(mutex_);
+  index_.for_each(range, [&](Range part, const LogEntry& entry) {
+    if (move == Move::carry) append_range(parts, {at, part.begin});
+    if (entry.position < before) append_range(parts, part);
+    at = part.end;
+  });
+  if (move == Move::carry) append_range(parts, {at, range.end});
+  return parts;
+}
+
+Status Log::move_to_head(const Batch& batch, uint64_t before, Move move) {
   const IoGuard appending(append_lock_);
   std::vector<std::byte> payload;
   Batch kept;
@@ -106,7 +140,7 @@ Status Log::carry(const Batch& batch, uint64_t before) {
       const Lock lock(mutex_);
       if (!fits(kept, 1.0)) return fail(Fault::no_space, "the cache's log is full");
     }
-    if (!kept.records.empty()) TRY(write_frame(kept, 0));
+    if (!kept.records.empty()) TRY(write_frame(kept, 0, move));
     kept.records.clear();
     payload.clear();
     return {};
@@ -114,18 +148,7 @@ Status Log::carry(const Batch& batch, uint64_t before) {
 
   Bytes source = batch.payload;
   for (const Record& record : batch.records) {
-    const Ranges parts = with_index([&](const auto& index) {
-      Ranges not_superseded;
-      Address at = record.address;
-      index.for_each(record.range(), [&](Range part, const LogEntry& entry) {
-        if (entry.position < before) return;
-        append_range(not_superseded, {at, part.begin});
-        at = part.end;
-      });
-      append_range(not_superseded, {at, record.range().end});
-      return not_superseded;
-    });
-    for (const Range part : parts) {
+    for (const Range part : parts_to_move(record.range(), before, move)) {
       const Bytes bytes =
           record.kind == RecordKind::data ? record.range().slice(source, part) : Bytes();
       if (kept.records.size() == area_.max_frame_records() ||
@@ -191,7 +214,7 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
 
 void Log::forget(Range range, uint64_t before) {
   const Lock lock(mutex_);
-  index_.erase_if(range, [&](const LogEntry& entry) { return entry.position < before; });
+  index_.erase_if(range, [&](const LogEntry& entry) { return entry.origin < before; });
 }
 
 LogMarks Log::next_marks() const {

@@ -14,9 +14,12 @@ namespace dormouse {
 struct LogEntry {
   Range record_range;  // the whole record's, which its checksum covers
   uint64_t position;   // of the payload, or of the frame if there is none
+  uint64_t origin;     // its position before any relocation, which is how old it is
   uint32_t payload_checksum;
   RecordKind kind;
   bool carried;  // moved forward from the tail, not written by a client
+
+  uint64_t weight(Range part) const { return log_weight(kind, part); }
 };
 using LogExtent = ExtentMap<LogEntry>::Extent;
 
@@ -43,6 +46,10 @@ class Log {
   // Appends those parts of `batch` for which the log has nothing at or after position `before`.
   // Fault::no_space rather than wait.
   Status carry(const Batch& batch, uint64_t before);
+  // Appends those parts of `batch` that the log still has before position
+  // `before`. Unlike carried ones they keep their age, so forget() finds them as if they had not
+  // moved. Fault::no_space rather than wait.
+  Status relocate(const Batch& batch, uint64_t before);
   // Returns the last sequence number that is now durable.
   Result<uint64_t> flush();
   // Durably leaves word of what has been flushed, so that recovery can tell later damage to the
@@ -81,6 +88,8 @@ class Log {
   uint64_t window_end(double share) const;
   // From 0 to 1, by bytes or by records, whichever is fuller.
   double fullness() const { return fullness_; }
+  // The log_weight() of what the index holds.
+  const VolumeTally& live() const { return live_; }
   double share_of(uint64_t bytes, uint64_t records) const;
   const LogArea& area() const { return area_; }
 
@@ -91,9 +100,13 @@ class Log {
     uint64_t sequence_before;
   };
   bool fits(const Batch& batch, double limit) const REQUIRES(mutex_);
-  Status write_frame(const Batch& batch, uint64_t accounted_sequence);
+  enum class Move { none, carry, relocate };
+  Status write_frame(const Batch& batch, uint64_t accounted_sequence, Move move = Move::none);
+  Ranges parts_to_move(Range range, uint64_t before, Move move) const;
+  Status move_to_head(const Batch& batch, uint64_t before, Move move);
   Result<uint64_t> flush_device();
-  void admit(const FrameHeader& header, const std::vector<Record>& records) REQUIRES(mutex_);
+  void admit(const FrameHeader& header, const std::vector<Record>& records, Move move)
+      REQUIRES(mutex_);
 
   const LogArea area_;
   const uint64_t cache_id_;
@@ -107,6 +120,7 @@ class Log {
   mutable Mutex mutex_;
   std::unique_ptr<Condition> room_made_;
   ExtentMap<LogEntry> index_ GUARDED_BY(mutex_);
+  const VolumeTally& live_;  // the index's, which needs no lock
   std::deque<Frame> frames_ GUARDED_BY(mutex_);
   Position at_ GUARDED_BY(mutex_);
   uint64_t durable_ GUARDED_BY(mutex_);

@@ -7,6 +7,7 @@ namespace dormouse {
 
 constexpr uint32_t kFormatVersion = 1;
 constexpr size_t kMaxVolumeNameBytes = 128;
+constexpr size_t kMaxIdentityBytes = 512;
 constexpr size_t kMaxChangedRuns = 32768;
 
 // What the cache remembers of a hard disk, which itself carries no header.

@@ -7,7 +7,6 @@
 
 #include <filesystem>
 
-#include "cache/hdd/scsi.h"
 #include "server/gateway/relay_device.h"
 
 namespace dormouse {
@@ -75,65 +74,46 @@ Status check_paths_are_plausible(const Config& config, const RingFile& ring,
 
 }  // namespace
 
-// Whatever its own settings say: or one volume would stop the disk under the other's writes.
-Result<std::shared_ptr<Spindle>> DiskOpener::spindle_for(const VolumeConfig& volume) {
-  Result<std::string> disk = whole_disk_of(volume.backing);
-  if (!disk.ok()) return spindle_by_settings(volume);
-  if (const auto known = by_disk_.find(*disk); known != by_disk_.end()) {
-    if (volume.driver == DriverChoice::command)
-      by_command_.try_emplace(volume.commands.standby, known->second);
-    return known->second;
-  }
-  TRY_ASSIGN(auto spindle, spindle_by_settings(volume));
-  return by_disk_[*disk] = std::move(spindle);
-}
-
-Result<std::shared_ptr<Spindle>> DiskOpener::spindle_by_settings(const VolumeConfig& volume) {
-  const auto uncontrolled = [&](const std::string& why) {
-    return std::make_shared<Spindle>(runtime_, nullptr, volume.sleep, why);
-  };
-  if (volume.driver == DriverChoice::none) return uncontrolled("volume.power.driver is \"none\"");
-  if (volume.driver == DriverChoice::command) {
-    std::shared_ptr<Spindle>& spindle = by_command_[volume.commands.standby];
-    if (!spindle)
-      spindle =
-          std::make_shared<Spindle>(runtime_, make_command_driver(volume.commands), volume.sleep);
-    return spindle;
-  }
-  auto driver = [&]() -> Result<std::unique_ptr<PowerDriver>> {
-    TRY_ASSIGN(const std::string disk, whole_disk_of(volume.backing));
-    if (volume.driver == DriverChoice::automatic) return detect_driver(disk);
-    TRY_ASSIGN(auto port, open_scsi_port(disk));
-    return volume.driver == DriverChoice::ata ? make_ata_driver(std::move(port))
-                                              : make_scsi_driver(std::move(port));
-  }();
-  if (driver.ok()) return std::make_shared<Spindle>(runtime_, std::move(*driver), volume.sleep);
-  if (volume.driver == DriverChoice::automatic) return uncontrolled(driver.status().message());
-  return driver.status().within("volume.power.driver");
-}
+DiskOpener::DiskOpener(Runtime& runtime)
+    : runtime_(runtime), spindles_(std::make_shared<Spindles>(runtime)) {}
 
 void DiskOpener::forget_spindles_unused_by(const std::vector<Volume*>& volumes) {
-  const auto unused = [&](const auto& entry) {
-    return std::none_of(volumes.begin(), volumes.end(), [&](const Volume* volume) {
-      return &volume->disk.spindle() == entry.second.get();
-    });
+  spindles_->forget_unused_by(volumes);
+}
+
+Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking,
+                                     IfAbsent if_absent) {
+  const auto open_backing = [&runtime = runtime_, volume, locking] {
+    return volume.tier.empty() ? open_device(volume.backing, locking)
+                               : open_relay_device(runtime, {.uris = volume.tier});
   };
-  std::erase_if(by_disk_, unused);
-  std::erase_if(by_command_, unused);
+  IoThreads threads(runtime_);
+  auto device = open_within(runtime_, threads, volume.io_timeout, volume.backing, open_backing);
+  // A disk that is in use, or of the wrong kind, is there, and needs the operator.
+  const bool absent = device.status().is(Fault::io) || device.status().is(Fault::timeout);
+  if (!absent || if_absent == IfAbsent::fail)
+    TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
+  TRY_ASSIGN(auto spindle, absent ? spindles_->for_absent_disk(volume) : spindles_->find(volume));
+  const auto reopen = [open_backing, volume, spindle, spindles = spindles_] {
+    auto reopened = open_backing();
+    if (reopened.ok()) spindles->note_reopened(volume, spindle);
+    return reopened;
+  };
+  return VolumeSetup{.name = volume.name,
+                     .device = absent ? nullptr : std::move(*device),
+                     .spindle = std::move(spindle),
+                     .mode = volume.mode,
+                     .size_bytes = volume.size_bytes,
+                     .io_timeout = volume.io_timeout,
+                     .reopen = reopen,
+                     .absence = device.status(),
+                     .location = volume.backing};
 }
 
-Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking) {
-  auto device = volume.tier.empty() ? open_device(volume.backing, locking)
-                                    : open_relay_device(runtime_, {.uris = volume.tier});
-  TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
-  TRY_ASSIGN(auto spindle, spindle_for(volume));
-  return VolumeSetup{volume.name, std::move(*device), std::move(spindle), volume.mode};
-}
-
-Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config) {
+Result<std::vector<VolumeSetup>> DiskOpener::open_all(const Config& config, IfAbsent if_absent) {
   std::vector<VolumeSetup> setups;
   for (const VolumeConfig& volume : config.volumes) {
-    TRY_ASSIGN(VolumeSetup setup, open(volume, config.disk_locking()));
+    TRY_ASSIGN(VolumeSetup setup, open(volume, config.disk_locking(), if_absent));
     setups.push_back(std::move(setup));
   }
   return setups;
@@ -178,7 +158,8 @@ Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener
   if (config.pair.volatile_cache && !std::filesystem::exists(config.cache_device))
     TRY(format_storage(runtime, config));
   TRY_ASSIGN(auto cache, open_cache_device(config));
-  TRY_ASSIGN(auto volumes, disks.open_all(config));
+  TRY_ASSIGN(auto volumes, disks.open_all(config, rebind ? DiskOpener::IfAbsent::fail
+                                                         : DiskOpener::IfAbsent::go_on));
   std::vector<Repair> unused;
   TRY_ASSIGN(const Root root, read_root(*cache, unused));
   TRY(check_memory(config, root.geometry));

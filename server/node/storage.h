@@ -4,6 +4,7 @@
 #include "cache/engine.h"
 #include "server/config/config.h"
 #include "server/node/ring_file.h"
+#include "server/node/spindles.h"
 
 namespace dormouse {
 
@@ -12,25 +13,26 @@ constexpr uint64_t kDefaultCacheFileBytes = GiB;
 // Opens volumes' disks. Those on one physical disk get one spindle.
 class DiskOpener {
  public:
-  explicit DiskOpener(Runtime& runtime) : runtime_(runtime) {}
-  Result<VolumeSetup> open(const VolumeConfig& volume, Locking locking);
-  Result<std::vector<VolumeSetup>> open_all(const Config& config);
+  // Whether a disk that cannot be opened is an error, or a setup without a device.
+  enum class IfAbsent { fail, go_on };
+
+  explicit DiskOpener(Runtime& runtime);
+  Result<VolumeSetup> open(const VolumeConfig& volume, Locking locking,
+                           IfAbsent if_absent = IfAbsent::fail);
+  Result<std::vector<VolumeSetup>> open_all(const Config& config,
+                                            IfAbsent if_absent = IfAbsent::fail);
   // So that a disk which is used again gets the settings of its new volume.
   void forget_spindles_unused_by(const std::vector<Volume*>& volumes);
 
  private:
-  Result<std::shared_ptr<Spindle>> spindle_for(const VolumeConfig& volume);
-  Result<std::shared_ptr<Spindle>> spindle_by_settings(const VolumeConfig& volume);
-
   Runtime& runtime_;
-  std::map<std::string, std::shared_ptr<Spindle>> by_disk_;
-  std::map<Command, std::shared_ptr<Spindle>> by_command_;
+  std::shared_ptr<Spindles> spindles_;  // which the disks need again when they are reopened
 };
 
 // An engine with the memory under it.
 struct Storage {
   // Writes nothing unless everything checks, except to make a missing cache in memory. The engine
-  // is not started.
+  // is not started. Except for a rebind, the disks of known volumes may be absent.
   static Result<Storage> open(Runtime& runtime, const Config& config, DiskOpener& disks,
                               bool rebind = false);
   // A clean stop, after which the ring is not needed.

@@ -1,0 +1,84 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include <atomic>
+#include <deque>
+#include <list>
+
+#include "cache/base/runtime.h"
+
+namespace dormouse {
+
+// Makes calls that may hang on threads of its own, so that the caller can give up at a deadline.
+// A call that is given up while it runs is *abandoned*, and until it returns no other is taken.
+// Threads are made as they are needed, up to a limit, and end when they idle. Thread-safe.
+class IoThreads {
+ public:
+  enum class Kind {
+    read,
+    write,  // goes ahead of the reads that wait for a thread
+  };
+
+  explicit IoThreads(Runtime& runtime);
+  // Leaves abandoned calls to run on, where the runtime can.
+  ~IoThreads();
+  IoThreads(const IoThreads&) = delete;
+  IoThreads& operator=(const IoThreads&) = delete;
+
+  // Until this is called, each thread ends with its call, so that a fork may follow. Calls that
+  // were abandoned before a fork are forgotten here. No call may be waiting.
+  void start();
+  // Lets the last thread end too.
+  void stop();
+  // No call, now or later, is waited for beyond `cutoff`.
+  void give_up_at(Instant cutoff);
+
+  // Returns nothing if the call was given up or not taken. Since `body` may outlive the caller, it
+  // must own all that it uses.
+  std::optional<Status> run(Kind kind, Instant deadline, std::function<Status()> body);
+  bool hung() const { return pool_->abandoned > 0; }
+  // False if an abandoned call is still running at the deadline.
+  bool await_abandoned(Instant deadline);
+
+ private:
+  struct Call {
+    std::function<Status()> body;
+    std::unique_ptr<Condition> finished;
+    std::optional<Status> outcome;
+    bool abandoned = false;
+  };
+  // What the threads use, which they keep alive.
+  struct Pool {
+    explicit Pool(Runtime& host);
+    void serve(std::atomic<bool>& ended);
+    std::shared_ptr<Call> next_call() REQUIRES(mutex);
+
+    Runtime& runtime;
+    Mutex mutex;
+    const std::unique_ptr<Condition> call_queued;
+    const std::unique_ptr<Condition> abandoned_call_returned;
+    std::deque<std::shared_ptr<Call>> queued GUARDED_BY(mutex);
+    std::vector<std::shared_ptr<Call>> running GUARDED_BY(mutex);
+    size_t threads GUARDED_BY(mutex) = 0;
+    bool keeps_threads GUARDED_BY(mutex) = false;
+    Instant cutoff GUARDED_BY(mutex) = kNever;
+    std::atomic<int> abandoned = 0;
+  };
+  struct Member {
+    std::shared_ptr<std::atomic<bool>> ended;
+    std::unique_ptr<Thread> thread;
+  };
+  // The thread has been counted already. False if the system has none to give.
+  bool add_thread();
+  void join_ended_threads();
+  void await(const std::shared_ptr<Call>& call, Instant deadline);
+  void forget_threads_of_parent();
+
+  std::shared_ptr<Pool> pool_;
+  pid_t process_;
+  Mutex mutex_;
+  std::list<Member> members_ GUARDED_BY(mutex_);
+};
+
+}  // namespace dormouse
