@@ -41,7 +41,7 @@ TEST(DiskErrors, ABadRangeHoldsUpNothingElse) {
   });
 }
 
-TEST(DiskErrors, WritersWaitWhenTheCacheIsFullOfStuckData) {
+TEST(DiskErrors, WritersWaitForAWhileWhenTheCacheIsFullOfStuckData) {
   with_cluster(roomy(), [](Cluster& cluster) {
     Medium& disk = *cluster.machine(0).disks[0];
     disk.faults.set(failing(Access::write));
@@ -49,7 +49,7 @@ TEST(DiskErrors, WritersWaitWhenTheCacheIsFullOfStuckData) {
     const auto writer = cluster.runtime.spawn("writer", [&] {
       written = write_random(cluster, {0, 24 * MiB});
     });
-    cluster.runtime.sleep(10min);
+    cluster.runtime.sleep(20s);
     EXPECT_FALSE(written.has_value());
     disk.faults.set({});
     cluster.runtime.sleep(2min);

@@ -1,0 +1,516 @@
+// One disk of several is absent, hangs, fails, crawls, or has another size.
+#include "tests/unit/harness.h"
+
+namespace dormouse::testing {
+namespace {
+
+using Access = Medium::Access;
+
+constexpr VolumeId kGood = 0;
+constexpr VolumeId kSick = 1;
+constexpr uint64_t kDiskBytes = 32 * MiB;
+
+// A node without a pair whose disks can be unplugged, swapped and made to hang. It keeps a copy of
+// every write that was answered.
+class Shelf {
+ public:
+  struct Bay {
+    std::shared_ptr<Medium> disk;
+    std::string expected;
+    uint64_t size_bytes = 0;
+    bool plugged = true;
+    bool hangs = false;
+    Duration delay{};
+    int insertions = 0;  // a device works only until its disk is unplugged
+    std::weak_ptr<bool> lock;
+  };
+
+  Shelf(Runtime& host, size_t volumes) : runtime(host), bays(volumes) {
+    for (size_t i = 0; i < volumes; ++i) {
+      const std::string name = fmt::format("disk {}", i);
+      bays[i].disk = std::make_shared<Medium>(DeviceInfo{name, name, kDiskBytes, 512, true});
+      bays[i].expected.assign(kDiskBytes, '\0');
+    }
+    EXPECT_OK(format());
+  }
+  ~Shelf() {
+    for (Bay& bay : bays) bay.hangs = false;
+    engine.reset();
+  }
+  Shelf(const Shelf&) = delete;
+  Shelf& operator=(const Shelf&) = delete;
+
+  Status format() {
+    return format_cache(runtime, ssd_.open(runtime), ring_.span(), setups(),
+                        {.set_bytes = 64 * KiB, .log_bytes = 2 * MiB})
+        .status();
+  }
+  Status start(BindingRules rules = {}) {
+    engine.reset();
+    TRY_ASSIGN(engine, Engine::open(runtime, ssd_.open(runtime, 100us), ring_.span(), setups(),
+                                    {256 * KiB, rules}));
+    engine->start();
+    return {};
+  }
+  Status stop() {
+    Status closed = engine->close();
+    engine.reset();
+    return closed;
+  }
+  void unplug(VolumeId id) {
+    bays[id].plugged = false;
+    ++bays[id].insertions;
+    bays[id].disk->cut_power(random_, false);
+  }
+
+  Volume& volume(VolumeId id) const { return engine->volumes().numbered(id); }
+  static Range at(VolumeId id, Range offsets) {
+    return Range::sized(address_of(id, offsets.begin), offsets.size());
+  }
+  Status write(VolumeId id, Range offsets) {
+    for (const Range piece : Pieces(offsets, 64 * KiB)) {
+      const std::string data = random_bytes(random_, piece.size());
+      TRY(engine->write(at(id, piece), text_bytes(data), nullptr));
+      bays[id].expected.replace(piece.begin, data.size(), data);
+    }
+    return {};
+  }
+  // Writes of `bytes` each, one in every `stride`, until one fails or the volume ends.
+  Status scatter(VolumeId id, uint64_t bytes, uint64_t stride) {
+    for (uint64_t offset = 0; offset < kDiskBytes; offset += stride)
+      TRY(write(id, Range::sized(offset, bytes)));
+    return {};
+  }
+  Status check(VolumeId id, Range offsets = {0, kDiskBytes}) const {
+    std::string data(offsets.size(), '\0');
+    TRY(engine->read(at(id, offsets), writable_bytes(data)));
+    return bays[id].expected.compare(offsets.begin, data.size(), data) == 0
+               ? Status()
+               : fail(Fault::invalid, "volume {} has other data", id);
+  }
+  Status check_everything() const {
+    TRY(engine->drain());
+    for (VolumeId id = 0; id < bays.size(); ++id) {
+      TRY(check(id));
+      if (bays[id].disk->peek_durable({0, kDiskBytes}) != bays[id].expected)
+        return fail(Fault::invalid, "disk {} has other data", id);
+    }
+    return {};
+  }
+  // "kind volume", for each.
+  std::string problems() const {
+    std::string text;
+    for (const Problem& problem : engine->problems())
+      text += fmt::format("{}{} {}", text.empty() ? "" : ", ", problem.kind, problem.volume);
+    return text;
+  }
+  Duration time(const std::function<void()>& action) const {
+    const Instant began = runtime.now();
+    action();
+    return runtime.now() - began;
+  }
+
+  Result<std::unique_ptr<Device>> open(VolumeId id) {
+    Bay& bay = bays[id];
+    if (!bay.plugged) return fail(Fault::io, "no such device");
+    if (!bay.lock.expired()) return fail(Fault::refused, "the disk is in use");
+    const auto lock = std::make_shared<bool>();
+    bay.lock = lock;
+    return bay.disk->open(runtime, 3ms, [this, &bay, lock, since = bay.insertions](Access, Range) {
+      if (bay.delay > 0s) runtime.sleep(bay.delay);
+      while (bay.hangs) runtime.sleep(100ms);
+      return bay.insertions == since ? Status() : fail(Fault::io, "no such device");
+    });
+  }
+
+  Runtime& runtime;
+  std::vector<Bay> bays;
+  std::unique_ptr<Engine> engine;
+
+ private:
+  std::vector<VolumeSetup> setups() {
+    std::vector<VolumeSetup> all;
+    for (VolumeId id = 0; id < bays.size(); ++id) {
+      auto device = open(id);
+      all.push_back({.name = fmt::format("v{}", id),
+                     .device = device.ok() ? std::move(*device) : nullptr,
+                     .spindle = std::make_shared<Spindle>(runtime, nullptr, SleepSettings()),
+                     .size_bytes = bays[id].size_bytes,
+                     .reopen = [this, id] { return open(id); },
+                     .absence = device.status()});
+    }
+    return all;
+  }
+
+  Random random_{1};
+  Medium ssd_{{"ssd", "", 16 * MiB, 512}};
+  Buffer ring_ = Buffer::zeroed(WriteRing::kMinBytes);
+};
+
+void with_shelf(size_t volumes, const std::function<void(Shelf&)>& body, uint64_t seed = 1) {
+  Scheduler(seed).run(24h, [&](Runtime& runtime) {
+    Shelf shelf(runtime, volumes);
+    ASSERT_OK(shelf.start());
+    body(shelf);
+  });
+}
+
+TEST(AbsentDisk, TheOthersServeAndDrainAndItRejoinsWithItsDirtyData) {
+  with_shelf(2, [](Shelf& shelf) {
+    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {0, MiB + 100}));
+    ASSERT_OK(shelf.stop());
+    shelf.unplug(kSick);
+    for (int starts = 0; starts < 2; ++starts) {
+      ASSERT_OK(shelf.start());
+      EXPECT_EQ(shelf.problems(), "disk-absent v1");
+      EXPECT_EQ(shelf.volume(kSick).size_bytes(), kDiskBytes);
+      EXPECT_OK(shelf.check(kSick, {0, MiB}));
+      EXPECT_LT(shelf.time([&] { EXPECT_FAILS(shelf.check(kSick), "no such device"); }), 1s);
+      EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
+      EXPECT_EQ(shelf.engine->store().dirty_bytes(kGood), 0U);
+      ASSERT_OK(shelf.stop());
+    }
+    ASSERT_OK(shelf.start());
+    shelf.bays[kSick].plugged = true;
+    shelf.runtime.sleep(10s);
+    EXPECT_EQ(shelf.problems(), "");
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
+  for (const bool same_identity : {false, true}) {
+    with_shelf(2, [&](Shelf& shelf) {
+      ASSERT_OK(shelf.write(kSick, {2 * MiB, 3 * MiB}));
+      ASSERT_OK(shelf.stop());
+      shelf.unplug(kSick);
+      ASSERT_OK(shelf.start());
+      Shelf::Bay& bay = shelf.bays[kSick];
+      const std::shared_ptr<Medium> right = bay.disk;
+      const std::shared_ptr<Medium> wrong = bay.disk = right->clone();
+      if (same_identity) {
+        wrong->poke(0, text_bytes("another file system"));
+      } else {
+        wrong->info.identity = "another disk";
+      }
+      bay.plugged = true;
+      shelf.runtime.sleep(5min);
+      EXPECT_EQ(shelf.problems(), "disk-wrong v1");
+      EXPECT_FAILS(shelf.engine->drain(), "Nothing was written");
+      EXPECT_EQ(wrong->bytes_written, 0U);
+      ASSERT_OK(shelf.stop());
+      EXPECT_FAILS(shelf.start(), "Nothing was written");
+
+      bay.disk = right;
+      ASSERT_OK(shelf.start());
+      EXPECT_OK(shelf.check_everything());
+    });
+  }
+}
+
+TEST(AbsentDisk, OneThatIsUnpluggedUnderLoadLosesNothing) {
+  for (uint64_t seed = 1; seed <= 5; ++seed) {
+    with_shelf(
+        2,
+        [&](Shelf& shelf) {
+          {
+            const auto writer = shelf.runtime.spawn("writer", [&] {
+              EXPECT_OK(shelf.write(kSick, {0, kDiskBytes}));
+            });
+            while (shelf.bays[kSick].disk->bytes_written < seed * MiB) shelf.runtime.sleep(1ms);
+            shelf.unplug(kSick);
+            shelf.runtime.sleep(10s);
+            EXPECT_EQ(shelf.problems(), "disk-absent v1");
+            shelf.bays[kSick].plugged = true;
+          }
+          shelf.runtime.sleep(10s);
+          EXPECT_OK(shelf.check_everything());
+        },
+        seed);
+  }
+}
+
+TEST(AbsentDisk, IsAnErrorForANewVolumeAFormatAndARebind) {
+  with_shelf(1, [](Shelf& shelf) {
+    ASSERT_OK(shelf.stop());
+    shelf.unplug(0);
+    EXPECT_FAILS(shelf.format(), "no such device");
+    EXPECT_FAILS(shelf.start({.rebind = true}), "no such device");
+    shelf.bays.emplace_back().plugged = false;
+    EXPECT_FAILS(shelf.start(), "volume.backing of \"v1\": no such device");
+  });
+}
+
+TEST(AbsentDisk, ItsVolumeIsGivenUpOnlyOnRequest) {
+  with_shelf(2, [](Shelf& shelf) {
+    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {0, 3 * MiB + 100}));
+    shelf.unplug(kSick);
+    EXPECT_FAILS(shelf.engine->remove_volume(shelf.volume(kSick)), "reload --discard-dirty-data");
+    EXPECT_OK(shelf.check(kSick, {0, 3 * MiB}));
+    ASSERT_OK(shelf.engine->remove_volume(shelf.volume(kSick), true));
+    EXPECT_EQ(shelf.problems(), "");
+    shelf.engine.reset();
+    shelf.bays.pop_back();
+    ASSERT_OK(shelf.start());
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(HungDisk, ARequestFailsInTimeAndTheNextAtOnceUntilItAnswers) {
+  with_shelf(2, [](Shelf& shelf) {
+    shelf.bays[kSick].hangs = true;
+    const auto miss = [&] { EXPECT_FAILS(shelf.check(kSick, {0, 4 * KiB}), "has not answered"); };
+    EXPECT_LT(shelf.time(miss), 31s);
+    EXPECT_LT(shelf.time(miss), 1ms);
+    EXPECT_EQ(shelf.problems(), "disk-hung v1");
+    EXPECT_OK(shelf.check(kGood));
+    shelf.bays[kSick].hangs = false;
+    shelf.runtime.sleep(1s);
+    EXPECT_EQ(shelf.problems(), "");
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(HungDisk, AWriteThatLandsLateUndoesNoNewerOne) {
+  with_shelf(1, [](Shelf& shelf) {
+    int writes = 0;
+    shelf.bays[0].disk->faults.set([&](Access access, Range) {
+      if (access == Access::write && ++writes == 1) shelf.runtime.sleep(5min);
+      return Status();
+    });
+    for (int round = 0; round < 2; ++round) {
+      ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 64 * KiB}));
+      EXPECT_FAILS(shelf.engine->drain(), "has not answered");
+    }
+    Disk& disk = shelf.volume(0).disk;
+    EXPECT_FALSE(disk.release_by(shelf.runtime.now() + 1s));
+    EXPECT_EQ(writes, 1);
+    disk.release();
+    EXPECT_GT(shelf.bays[0].disk->bytes_written, 0U);
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(HungDisk, HoldsUpNeitherAStopNorAStart) {
+  with_shelf(2, [](Shelf& shelf) {
+    ASSERT_OK(shelf.write(kSick, {0, MiB}));
+    shelf.bays[kSick].hangs = true;
+    shelf.runtime.sleep(10s);  // write-back has begun
+    EXPECT_LT(shelf.time([&] { EXPECT_OK(shelf.engine->close()); }), 10s);
+    shelf.bays[kSick].hangs = false;
+    shelf.engine.reset();
+
+    shelf.bays[kSick].hangs = true;
+    EXPECT_LT(shelf.time([&] { ASSERT_OK(shelf.start()); }), 35s);
+    EXPECT_EQ(shelf.problems(), "disk-hung v1");
+    EXPECT_OK(shelf.check(kGood));
+    shelf.bays[kSick].hangs = false;
+    shelf.runtime.sleep(10s);
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(HungDisk, ALoneVolumeUsesTheWholeCacheAndThenFailsWritesAndFlushesInTime) {
+  with_shelf(1, [](Shelf& shelf) {
+    shelf.bays[0].hangs = true;
+    const Duration taken = shelf.time([&] {
+      EXPECT_FAILS(shelf.write(0, {0, kDiskBytes}), "has filled its share");
+      std::ignore = shelf.engine->sync();
+    });
+    EXPECT_LT(taken, 100s);
+    EXPECT_GT(shelf.engine->dirty_bytes(), 12 * MiB);
+    EXPECT_TRUE(shelf.engine->saturated(shelf.volume(0)));
+    shelf.bays[0].hangs = false;
+    shelf.runtime.sleep(10s);
+    EXPECT_FALSE(shelf.engine->saturated(shelf.volume(0)));
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+// The sick volume's writes: whole sets, sparse blocks, and parts of blocks, which no set can hold.
+class SickNeighbour : public ::testing::TestWithParam<std::pair<uint64_t, uint64_t>> {
+ protected:
+  static void run(const std::function<void(Shelf&, bool)>& set_sick) {
+    with_shelf(2, [&](Shelf& shelf) {
+      const auto load = [&] {
+        for (int round = 0; round < 8; ++round) {
+          EXPECT_OK(shelf.write(kGood, {0, 256 * KiB}));
+          EXPECT_OK(shelf.write(kGood, Range::sized(MiB + 100, 200)));
+          EXPECT_OK(shelf.engine->sync());
+        }
+        EXPECT_OK(shelf.write(kGood, {8 * MiB, 24 * MiB}));
+        EXPECT_OK(shelf.engine->sync());
+      };
+      const Duration alone = shelf.time(load);
+      ASSERT_OK(shelf.engine->drain());
+
+      set_sick(shelf, true);
+      bool done = false;
+      auto writer = shelf.runtime.spawn("writer", [&] {
+        while (!done) std::ignore = shelf.scatter(kSick, GetParam().first, GetParam().second);
+      });
+      // Before the engine can know, and long after.
+      for (const Duration wait : {2s, 600s}) {
+        shelf.runtime.sleep(wait);
+        EXPECT_LT(shelf.time(load), 3 * alone + 2s);
+      }
+      EXPECT_TRUE(shelf.engine->saturated(shelf.volume(kSick)));
+      EXPECT_EQ(shelf.engine->problems().at(0).impact, Problem::Impact::outage);
+      done = true;
+      set_sick(shelf, false);
+      writer.reset();
+      shelf.engine.reset();  // a kill, so that relocated records are replayed
+      ASSERT_OK(shelf.start());
+      EXPECT_OK(shelf.check_everything());
+    });
+  }
+};
+
+TEST_P(SickNeighbour, ThatHangsSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool sick) { shelf.bays[kSick].hangs = sick; });
+}
+
+TEST_P(SickNeighbour, ThatCrawlsSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool sick) { shelf.bays[kSick].delay = sick ? 5s : 0s; });
+}
+
+TEST_P(SickNeighbour, ThatFailsWritesSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool sick) {
+    shelf.bays[kSick].disk->faults.set(sick ? failing(Access::write) : Medium::Hook());
+  });
+}
+
+INSTANTIATE_TEST_SUITE_P(Writes, SickNeighbour,
+                         ::testing::Values(std::pair(64 * KiB, 64 * KiB),
+                                           std::pair(4 * KiB, 32 * KiB), std::pair(512, 32 * KiB)));
+
+TEST(FailingDisk, OneThatFailsEveryReadIsDownUntilItRecoversButOneBadSectorIsNot) {
+  with_shelf(1, [](Shelf& shelf) {
+    Medium& disk = *shelf.bays[0].disk;
+    disk.faults.set(failing(Access::read, Range::sized(kDiskBytes / 2, 4 * KiB)));
+    for (int i = 0; i < 10; ++i) EXPECT_FAILS(shelf.check(0), "injected");
+    shelf.runtime.sleep(1s);
+    EXPECT_EQ(shelf.problems(), "");
+
+    disk.faults.set(failing(Access::read));
+    EXPECT_FAILS(shelf.check(0), "injected");
+    shelf.runtime.sleep(1min);
+    EXPECT_EQ(shelf.problems(), "disk-failing v0");
+    EXPECT_TRUE(shelf.volume(0).disk.down());
+    disk.faults.set({});
+    shelf.runtime.sleep(10s);
+    EXPECT_EQ(shelf.problems(), "");
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(VolumeSize, ALargerDiskGrowsAVolumeOnlyOnRequest) {
+  with_shelf(1, [](Shelf& shelf) {
+    Shelf::Bay& bay = shelf.bays[0];
+    ASSERT_OK(shelf.write(0, {0, MiB}));
+    ASSERT_OK(shelf.stop());
+    bay.disk->info.size_bytes += 2 * MiB;
+    ASSERT_OK(shelf.start());
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes);
+    EXPECT_EQ(shelf.volume(0).disk.device_bytes(), kDiskBytes + 2 * MiB);
+
+    bay.size_bytes = kDiskBytes - MiB;
+    EXPECT_FAILS(shelf.start(), "would cut off its end");
+    bay.size_bytes = kDiskBytes + 3 * MiB;
+    EXPECT_FAILS(shelf.start(), "has only");
+    bay.size_bytes = kDiskBytes + MiB;
+    ASSERT_OK(shelf.start());
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes + MiB);
+
+    const auto grow = [&](uint64_t size_bytes) {
+      return shelf.engine->grow_volume(shelf.volume(0), bay.disk->open(shelf.runtime), size_bytes);
+    };
+    EXPECT_FAILS(grow(kDiskBytes), "would cut off its end");
+    ASSERT_OK(grow(0));
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes + 2 * MiB);
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(VolumeSize, ALimitSurvivesAKillAndSparesDirtyData) {
+  with_shelf(1, [](Shelf& shelf) {
+    constexpr uint64_t kLimit = kDiskBytes - MiB - 512;
+    ASSERT_OK(shelf.write(0, {kLimit - MiB, kDiskBytes}));
+    EXPECT_FAILS(shelf.engine->limit_volume(shelf.volume(0), kLimit), "dirty data beyond");
+    ASSERT_OK(shelf.engine->drain());
+    ASSERT_OK(shelf.write(0, {0, 100}));
+    const uint64_t binding = shelf.volume(0).binding;
+    ASSERT_OK(shelf.engine->limit_volume(shelf.volume(0), kLimit));
+    ASSERT_OK(shelf.start());
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kLimit);
+    EXPECT_EQ(shelf.volume(0).binding, binding);
+    EXPECT_OK(shelf.check(0, {0, kLimit}));
+  });
+}
+
+TEST(Rebind, RefusesAnOlderCopyAndGivesACurrentOneANewBinding) {
+  with_shelf(1, [](Shelf& shelf) {
+    Shelf::Bay& bay = shelf.bays[0];
+    const std::shared_ptr<Medium> original = bay.disk;
+    const std::shared_ptr<Medium> older = original->clone();
+    ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 64 * KiB}));  // between the samples
+    ASSERT_OK(shelf.engine->drain());
+    ASSERT_OK(shelf.write(0, {0, 100}));
+    const Root before = shelf.engine->store().root();
+    ASSERT_OK(shelf.stop());
+
+    (bay.disk = older)->info.identity = "older copy";
+    EXPECT_FAILS(shelf.start({.rebind = true}), "differs at byte 2097152");
+    EXPECT_EQ(older->bytes_written, 0U);
+
+    (bay.disk = original->clone())->info.identity = "current copy";
+    ASSERT_OK(shelf.start({.rebind = true}));
+    EXPECT_NE(shelf.volume(0).binding, before.volumes.at(0).binding);
+    EXPECT_GT(shelf.engine->store().root().memory_losses, before.memory_losses);
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(SlowZeroing, AHugeTrimHoldsUpNoWrite) {
+  Cluster::Options options = roomy(TiB);
+  simulate(options, [&](Cluster& cluster) {
+    Medium& disk = *cluster.machine(0).disks[0];
+    disk.info.zeroes_quickly = false;
+    disk.faults.set([&](Access access, Range range) {
+      if (access == Access::write)
+        cluster.runtime.sleep(from_seconds(static_cast<double>(range.size()) / 100e6));
+      return Status();
+    });
+    cluster.set_up();
+    Engine& engine = cluster.engine();
+    for (const Range piece : Pieces({GiB, 257 * GiB}, GiB))
+      ASSERT_OK(engine.zero({piece.begin, piece.end - MiB}, RecordKind::hole, nullptr));
+    const Instant began = cluster.runtime.now();
+    ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
+    for (uint64_t at = 0; at < 8 * MiB; at += 16 * KiB)
+      ASSERT_OK(write_random(cluster, Range::sized(at, 8 * KiB)));
+    ASSERT_OK(cluster.flush(0));
+    EXPECT_LT(cluster.runtime.now() - began, 60s);  // of the 45 minutes that the zeroes take
+    EXPECT_OK(cluster.read(0, {0, 8 * MiB}));
+  });
+}
+
+TEST(SsdErrors, OneWhoseReadsHangCountsAsStalled) {
+  with_cluster({}, [](Cluster& cluster) {
+    ASSERT_OK(write_random(cluster, {0, 100}));  // too little for DRAM to keep
+    ASSERT_OK(cluster.flush(0));
+    cluster.machine(0).ssd->faults.set([&](Access access, Range) {
+      if (access == Access::read) cluster.runtime.sleep(1min);
+      return Status();
+    });
+    const auto reader = cluster.runtime.spawn("reader", [&] {
+      EXPECT_OK(cluster.read(0, {0, 100}));
+    });
+    cluster.runtime.sleep(40s);
+    EXPECT_EQ(cluster.engine().problems().at(0).kind, "cache-stalled");
+    cluster.machine(0).ssd->faults.set({});
+  });
+}
+
+}  // namespace
+}  // namespace dormouse::testing
