@@ -71,6 +71,10 @@ bool Folder::short_of_room() const {
 }
 
 Duration Folder::step() {
+  if (const Status health = store_.stopping ? stopped() : store_.device->health(); !health.ok()) {
+    store_.log.close(health);
+    return 1h;
+  }
   measure_stuck_data();
   const Instant now = store_.runtime.now();
   if (short_of_room() && now >= retry_at_.load()) return fold_tail();
@@ -86,12 +90,8 @@ Duration Folder::fold_tail() {
   const uint64_t before = store_.log.window_end(kWindowShare);
   const Duration idled = fold_volumes(before);
   Result<bool> relocated = relocate(before);
-  if (store_.stopping) return 1h;
   const double fullness_before = store_.log.fullness();
-  if (const Status stored = store_.checkpoint(); !stored.ok()) {
-    store_.log.close(stored);
-    return 1h;
-  }
+  if (store_.stopping || !store_.checkpoint().ok()) return 0s;  // for step() to see
   const Instant ended = store_.runtime.now();
   const double fullness = store_.log.fullness();
   measure_stuck_data();
