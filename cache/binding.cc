@@ -26,13 +26,13 @@ Result<bool> fingerprint_matches(Store& store, Volume& volume, const VolumeRecor
   return true;
 }
 
-// The first place where the disk differs from the cache's clean blocks. Those are what was used
+// The first of the cache's clean blocks that the disk differs from, if any. Those are what was used
 // lately, which is where an older copy of the disk is behind.
-Result<std::optional<Address>> first_difference(Store& store, Volume& volume, Range range) {
+Result<Range> first_difference(Store& store, Volume& volume, Range range) {
   RangeSet clean;
   clean.add(store.sets.blocks(range, SetStore::Want::all));
   for (const Range run : store.dirty(range).within()) clean.remove(run);
-  if (clean.empty()) return std::nullopt;
+  if (clean.empty()) return Range();
   store.runtime.info("volume \"{}\": comparing {} of cached data with {}", volume.name,
                      format_size(clean.bytes()), volume.disk.info().name);
   const Buffer cached(store.geometry.set_bytes);
@@ -46,12 +46,12 @@ Result<std::optional<Address>> first_difference(Store& store, Volume& volume, Ra
       for (const Range sound : found.clean) {
         for (const Range block : Pieces(sound.clip(part), store.geometry.block_bytes)) {
           if (!same_bytes(blocks.slice(cached.span(), block), blocks.slice(on_disk.span(), block)))
-            return std::optional(block.begin);
+            return block;
         }
       }
     }
   }
-  return std::nullopt;
+  return Range();
 }
 
 Status refuse_disk(const Volume& volume, const std::string& why, const std::string& remedy) {
@@ -100,13 +100,13 @@ Result<Verdict> check_disk(Store& store, Volume& volume, const VolumeRecord& sto
                        stored.modification_stamp != volume.disk.modification_stamp();
   if (same_contents && rules.rebind) {
     const Range range = Range::sized(address_of(volume.id, 0), stored.size_bytes);
-    TRY_ASSIGN(const std::optional<Address> difference, first_difference(store, volume, range));
-    if (!difference) return same_disk && !touched ? Verdict::same : Verdict::copy;
+    TRY_ASSIGN(const Range difference, first_difference(store, volume, range));
+    if (difference.empty()) return same_disk && !touched ? Verdict::same : Verdict::copy;
     if (!same_disk) {
       return refuse_disk(volume,
                          fmt::format("differs at byte {} from the disk this cache belongs to, as "
                                      "an older copy would",
-                                     offset_of(*difference)),
+                                     offset_of(difference.begin)),
                          or_format);
     }
     same_contents = false;
