@@ -160,9 +160,9 @@ TEST(Binding, RefusesAnotherDiskAndWritesNothing) {
     std::swap(machine.disks[0], machine.disks[1]);
     EXPECT_FAILS(cluster.start(0), "is not the disk this cache belongs to");
     std::swap(machine.disks[0], machine.disks[1]);
-    machine.disks[0]->info.size_bytes += 512;
-    EXPECT_FAILS(cluster.start(0), "belongs to a disk of 1048576");
     machine.disks[0]->info.size_bytes -= 512;
+    EXPECT_FAILS(cluster.start(0), "belongs to a disk of 1048576");
+    machine.disks[0]->info.size_bytes += 512;
     const auto disks = std::exchange(machine.disks, {});
     EXPECT_FAILS(cluster.start(0), "dirty data for volume \"v0\"");
     EXPECT_EQ(changes, 0);
