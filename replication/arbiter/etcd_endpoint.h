@@ -3,7 +3,7 @@
 
 #include "replication/arbiter/etcd_credentials.h"
 #include "replication/arbiter/etcd_protocol.h"
-#include "replication/arbiter/host_lookup.h"
+#include "replication/link/host_lookup.h"
 
 namespace dormouse {
 

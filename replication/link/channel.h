@@ -48,8 +48,8 @@ struct Endpoint {
 class Network {
  public:
   virtual ~Network() = default;
+  // Fault::timeout if the name or the address is not there, which may change.
   virtual Result<std::unique_ptr<Listener>> listen(const Endpoint& endpoint) = 0;
-  // The lookup of a host name is not held to the deadline.
   virtual Result<std::shared_ptr<Channel>> dial(const Endpoint& endpoint, Instant deadline) = 0;
 };
 

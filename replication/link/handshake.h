@@ -6,6 +6,8 @@
 namespace dormouse {
 
 constexpr uint32_t kProtocolVersion = 1;
+// Rises with each addition that leaves older peers working. The first release has 0.
+constexpr uint32_t kProtocolRevision = 1;
 
 struct Credentials {
   std::string secret;

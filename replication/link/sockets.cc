@@ -7,14 +7,17 @@
 #include <asio/basic_socket_acceptor.hpp>
 #include <asio/generic/stream_protocol.hpp>
 #include <asio/ip/tcp.hpp>
+#include <asio/ip/v6_only.hpp>
 #include <asio/local/stream_protocol.hpp>
 #include <asio/read.hpp>
 #include <asio/ssl.hpp>
 #include <asio/write.hpp>
 #include <filesystem>
+#include <map>
 
 #include "cache/base/posix.h"
 #include "replication/link/channel.h"
+#include "replication/link/host_lookup.h"
 
 namespace dormouse {
 namespace {
@@ -210,7 +213,10 @@ class SocketListener final : public Listener {
     asio::error_code error;
     acceptor_.open(endpoint.protocol(), error);
     if (!error) acceptor_.set_option(Acceptor::reuse_address(true), error);
+    if (!error && endpoint.protocol().family() == AF_INET6)
+      acceptor_.set_option(asio::ip::v6_only(false), error);
     if (!error) acceptor_.bind(endpoint, error);
+    if (error.value() == EADDRNOTAVAIL) return {Fault::timeout, error.message()};
     if (!error) acceptor_.listen(Acceptor::max_listen_connections, error);
     return to_status(error);
   }
@@ -237,45 +243,61 @@ class SocketListener final : public Listener {
   std::atomic<bool> closed_ = false;
 };
 
-Result<std::vector<Protocol::endpoint>> resolve(const Endpoint& endpoint) {
-  asio::io_context context(1);
-  asio::error_code error;
-  const auto entries =
-      asio::ip::tcp::resolver(context).resolve(endpoint.host, std::to_string(endpoint.port),
-                                               asio::ip::tcp::resolver::numeric_service, error);
-  TRY(to_status(error));
-  std::vector<Protocol::endpoint> found;
-  for (const auto& entry : entries) found.emplace_back(entry.endpoint());
-  return found;
-}
-
 class TcpNetwork final : public Network {
  public:
   explicit TcpNetwork(Runtime& runtime) : runtime_(runtime) {}
 
   Result<std::unique_ptr<Listener>> listen(const Endpoint& endpoint) override {
+    // Looked up on this thread, since a fork may follow.
+    asio::io_context context(1);
+    asio::error_code error;
+    const auto entries =
+        asio::ip::tcp::resolver(context).resolve(endpoint.host, std::to_string(endpoint.port),
+                                                 asio::ip::tcp::resolver::numeric_service, error);
     auto listener = std::make_unique<SocketListener>(runtime_);
-    auto addresses = resolve(endpoint);
-    TRY((addresses.ok() ? listener->open(addresses->front()) : addresses.status())
+    TRY((error ? Status(Fault::timeout, error.message()) : listener->open(entries->endpoint()))
             .within("cannot listen on " + endpoint.text()));
     return listener;
   }
 
   Result<std::shared_ptr<Channel>> dial(const Endpoint& endpoint, Instant deadline) override {
-    auto addresses = resolve(endpoint);
-    Status failure = addresses.status();
-    for (size_t i = 0; addresses.ok() && i < addresses->size(); ++i) {
+    auto hosts = addresses_of(endpoint.host, deadline);
+    Status failure = hosts.status();
+    for (size_t i = 0; hosts.ok() && i < hosts->size(); ++i) {
+      std::string host = (*hosts)[i];
+      std::erase_if(host, [](char letter) { return letter == '[' || letter == ']'; });
       auto channel = make_channel(runtime_, [&](SocketChannel& fresh) {
-        return fresh.connect((*addresses)[i], deadline - runtime_.now());
+        return fresh.connect(asio::ip::tcp::endpoint(asio::ip::make_address(host), endpoint.port),
+                             deadline - runtime_.now());
       });
       if (channel.ok()) return channel;
       failure = channel.status();
     }
+    lookup_of(endpoint.host).expire();
     return failure.within(endpoint.text());
   }
 
  private:
+  HostLookup& lookup_of(const std::string& host) {
+    const Lock lock(mutex_);
+    return lookups_.try_emplace(host, host).first->second;
+  }
+
+  // A lookup that misses the deadline goes on, for the next call.
+  Result<HostLookup::Addresses> addresses_of(const std::string& host, Instant deadline) {
+    asio::error_code not_numeric;
+    asio::ip::make_address(host, not_numeric);
+    if (!not_numeric) return HostLookup::Addresses{host};
+    for (; runtime_.now() < deadline; runtime_.sleep(1ms)) {
+      TRY_ASSIGN(HostLookup::Addresses found, lookup_of(host).addresses());
+      if (!found.empty()) return found;
+    }
+    return fail(Fault::timeout, "its name is still being looked up");
+  }
+
   Runtime& runtime_;
+  Mutex mutex_;
+  std::map<std::string, HostLookup> lookups_ GUARDED_BY(mutex_);
 };
 
 // Goes through the directory's descriptor, since a socket's own path may have only 107 bytes.

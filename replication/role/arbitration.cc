@@ -1,42 +1,209 @@
 #include "replication/role/arbitration.h"
 
 #include "replication/role/rules.h"
+#include "replication/session/generations.h"
 
 namespace dormouse {
+namespace {
 
-Result<Arbiter::Entry> Arbitration::read() {
-  if (arbiter_ == nullptr) return fail(Fault::invalid, "there is no etcd");
-  Result<Arbiter::Entry> entry = arbiter_->read(ledger_.state().pair_id());
-  health_.set(entry.status());
-  excludes_us_ = entry.ok() && !arbiter_allows_claim(ledger_.report(), entry->membership);
-  if (entry.ok())
-    highest_epoch_seen_ = std::max(highest_epoch_seen_.load(), entry->membership.epoch());
-  return entry;
-}
+constexpr Duration kConsultInterval = 1s;
+constexpr Duration kWriteCheckInterval = 10s;
+// A longer time without a request means that this process was paused.
+constexpr Duration kLongestGap = 2 * kConsultInterval;
+// The first request may fail only because etcd is slow.
+constexpr int kAttemptsAtStart = 2;
+// The peer consults as often, so by then it has had three chances to correct the record.
+constexpr int kRoundsAfterGap = 4;
+// One round may fall between the active node's change of the record and its word to the standby.
+constexpr int kRoundsToCallItBarred = 2;
 
-Result<peer::Membership> Arbitration::claim() {
-  TRY_ASSIGN(const Arbiter::Entry entry, read());
-  const peer::Report own = ledger_.report();
-  if (!arbiter_allows_claim(own, entry.membership)) {
-    return fail(Fault::refused, "node \"{}\" has gone on alone in epoch {}",
-                entry.membership.active_name(), entry.membership.epoch());
+// The record's word on the peer is kept where it is later than ours, since it is evidence.
+peer::PairRecord record_for(const peer::Membership& membership, const peer::Report& own,
+                            const peer::PairRecord& stored) {
+  peer::PairRecord next;
+  *next.mutable_membership() = membership;
+  next.set_id(stored.id());
+  if (!own.state().generations().empty())
+    *next.add_generations() = *own.state().generations().rbegin();
+  const peer::Generation* peers = &own.state().peer_generation();
+  for (const peer::Generation& seen : stored.generations()) {
+    if (seen.node() == peers->node() && is_later(seen, *peers)) peers = &seen;
   }
-  peer::Membership next = ledger_.alone(std::max(epoch_of(own), entry.membership.epoch()) + 1);
-  TRY_ASSIGN(const bool swapped,
-             arbiter_->compare_and_swap(own.state().pair_id(), entry.revision, next));
-  if (!swapped) return fail(Fault::io, "etcd's record changed meanwhile");
+  if (peers->node() != 0) *next.add_generations() = *peers;
   return next;
 }
 
-Result<peer::Membership> Arbitration::consult() {
+}  // namespace
+
+Arbitration::Arbitration(PairContext& context, Ledger& ledger, std::function<void()> on_news)
+    : runtime_(context.runtime),
+      arbiter_(context.arbiter),
+      ledger_(ledger),
+      on_news_(std::move(on_news)),
+      consult_lock_(runtime_),
+      worker_(runtime_) {}
+
+void Arbitration::start() {
+  if (arbiter_ != nullptr) worker_.start("dm-etcd", [this] { return step(); });
+}
+
+Duration Arbitration::step() {
+  const bool consulted_before = consulted();
+  const peer::Report before = ledger_.report();
+  const Status outcome = consult();
+  const peer::Report own = ledger_.report();
+  const peer::PairRecord stored = record();
+  if (!consulted_before || has_gone_back(own, stored) ||
+      (own.active() && stored.membership().epoch() >= epoch_of(own) && !has_published(own, stored)))
+    on_news_();
+  bool check_writes = false;
+  {
+    const Lock lock(mutex_);
+    if (read_health_.ok()) rounds_in_contact_ = std::min(rounds_in_contact_ + 1, kRoundsAfterGap);
+    const bool barred = outcome.ok() && before.in_session() && !before.active() &&
+                        is_member(before) &&
+                        !(arbiter_allows_claim(own, stored) && is_agreed_record(own, stored));
+    rounds_barred_ = barred ? std::min(rounds_barred_ + 1, kRoundsToCallItBarred) : 0;
+    check_writes = read_health_.ok() && (!write_health_.ok() || runtime_.now() >= write_check_at_);
+  }
+  if (check_writes) {
+    const Status writable = arbiter_->check_writable(own.state().pair_id());
+    write_check_at_ = runtime_.now() + kWriteCheckInterval;
+    const Lock lock(mutex_);
+    write_health_ = writable;
+    if (writable.ok()) last_answer_ = runtime_.now();
+  }
+  return consulted() ? kConsultInterval : 0s;
+}
+
+Result<Arbiter::Entry> Arbitration::read() {
+  if (arbiter_ == nullptr) return fail(Fault::invalid, "there is no etcd");
+  const uint64_t pair_id = ledger_.state().pair_id();
+  const Instant began = runtime_.now();
+  Result<Arbiter::Entry> entry = arbiter_->read(pair_id);
+  const Lock lock(mutex_);
+  read_health_ = entry.status();
+  attempts_ = entry.ok() ? kAttemptsAtStart : std::min(attempts_ + 1, kAttemptsAtStart);
+  if (!entry.ok() || began > last_answer_ + kLongestGap) {
+    in_contact_since_ = kNever;
+    rounds_in_contact_ = 0;
+  }
+  TRY(entry);
+  last_answer_ = runtime_.now();
+  in_contact_since_ = std::min(in_contact_since_, last_answer_);
+  if (std::exchange(record_pair_id_, pair_id) != pair_id) highest_epoch_seen_ = 0;
+  latest_ = entry->record;
+  highest_epoch_seen_ = std::max(highest_epoch_seen_, latest_.membership().epoch());
+  return entry;
+}
+
+Status Arbitration::write(const Arbiter::Entry& over, const peer::PairRecord& next) {
+  Result<bool> swapped = arbiter_->compare_and_swap(ledger_.state().pair_id(), over.revision, next);
+  const Lock lock(mutex_);
+  write_health_ = swapped.status();
+  TRY(swapped);
+  last_answer_ = runtime_.now();
+  if (!*swapped) return fail(Fault::io, "etcd's record changed meanwhile");
+  latest_ = next;
+  return {};
+}
+
+bool Arbitration::may_have_missed_a_restore(Instant peer_last_heard) const {
+  const Lock lock(mutex_);
+  return in_contact_since_ > peer_last_heard && rounds_in_contact_ < kRoundsAfterGap;
+}
+
+Result<peer::Membership> Arbitration::claim(Instant peer_last_heard) {
+  TRY_ASSIGN(const Arbiter::Entry entry, read());
+  const peer::PairRecord& stored = entry.record;
+  const peer::Report own = ledger_.report();
+  if (has_gone_back(own, stored))
+    return fail(Fault::refused, "etcd knows of a later state of this node");
+  if (!arbiter_allows_claim(own, stored)) {
+    TRY(remember_exclusion(own, stored));
+    const uint64_t epoch = std::max(stored.membership().epoch(), own.state().left_out_in_epoch());
+    return fail(Fault::refused,
+                "the peer has gone on alone in epoch {}, and may have writes that this node lacks; "
+                "start it",
+                epoch);
+  }
+  if (!is_agreed_record(own, stored)) {
+    return fail(Fault::io,
+                "etcd does not hold the record that the nodes agreed on, so it may be another "
+                "cluster than the peer's, or have been emptied");
+  }
+  if (may_have_missed_a_restore(peer_last_heard))
+    return fail(Fault::io, "etcd has only just come within reach, and the peer gets time to speak");
+  const peer::Membership next =
+      ledger_.alone(std::max(epoch_of(own), stored.membership().epoch()) + 1);
+  TRY(write(entry, record_for(next, own, stored)));
+  return next;
+}
+
+Status Arbitration::consult() {
+  const IoGuard guard(consult_lock_);
   TRY_ASSIGN(const Arbiter::Entry entry, read());
   // Taken after the read: if we are alone now, what was read is no claim that the peer acted on.
   const peer::Report own = ledger_.report();
-  if (!own.active() || !should_publish(own, entry.membership)) return entry.membership;
-  TRY_ASSIGN(const bool swapped,
-             arbiter_->compare_and_swap(own.state().pair_id(), entry.revision, membership_of(own)));
-  if (!swapped) return fail(Fault::io, "etcd's record changed meanwhile");
-  return membership_of(own);
+  if (has_gone_back(own, entry.record)) return {};
+  if (!own.active()) return remember_exclusion(own, entry.record);
+  return should_publish(own, entry.record) ? publish(entry, own) : Status();
+}
+
+Status Arbitration::publish(const Arbiter::Entry& entry, const peer::Report& own) {
+  peer::PairRecord next = record_for(membership_of(own), own, entry.record);
+  next.set_serving(true);
+  const bool renewed = needs_new_record_id(own, entry.record);
+  next.set_id(renewed ? runtime_.random() : own.state().record_id());
+  TRY(write(entry, next));
+  if (!renewed) return {};
+  return ledger_.update([&](peer::PairState& state) {
+    if (state.membership().epoch() != epoch_of(own)) return;
+    state.set_record_id(next.id());
+    // A standby that joins later is told first.
+    state.set_record_id_pending(state.membership().standby() != 0);
+  });
+}
+
+Status Arbitration::remember_exclusion(const peer::Report& own, const peer::PairRecord& stored) {
+  const uint64_t epoch = stored.membership().epoch();
+  // An active node must stop serving first, and a standby's peer will overrule the record.
+  if (own.active() || own.in_session() || arbiter_allows_claim(own, stored) ||
+      epoch <= std::max(epoch_of(own), own.state().left_out_in_epoch()))
+    return {};
+  return ledger_.update([&](peer::PairState& state) { state.set_left_out_in_epoch(epoch); });
+}
+
+bool Arbitration::consulted() const {
+  const Lock lock(mutex_);
+  return arbiter_ == nullptr || attempts_ == kAttemptsAtStart;
+}
+
+peer::PairRecord Arbitration::record() const {
+  const uint64_t pair_id = ledger_.state().pair_id();
+  const Lock lock(mutex_);
+  return record_pair_id_ == pair_id ? latest_ : peer::PairRecord();
+}
+
+uint64_t Arbitration::highest_epoch_seen() const {
+  const uint64_t remembered = ledger_.state().left_out_in_epoch();
+  const Lock lock(mutex_);
+  return std::max(highest_epoch_seen_, remembered);
+}
+
+Status Arbitration::health() const {
+  const Lock lock(mutex_);
+  return read_health_.ok() ? write_health_ : read_health_;
+}
+
+Problems Arbitration::problems() const {
+  if (const Status failure = health(); !failure.ok())
+    return {{"etcd-failing", "a failover would wait for etcd: " + failure.message()}};
+  const Lock lock(mutex_);
+  if (rounds_barred_ < kRoundsToCallItBarred) return {};
+  return {{"etcd-mismatch",
+           "this node's etcd does not hold what the active node has written, so this node could "
+           "not take over; give both nodes the same cluster in pair.etcd"}};
 }
 
 }  // namespace dormouse

@@ -1,9 +1,11 @@
 // The supervisor: what a node decides by itself.
 #include "replication/role/pair.h"
 
+#include "replication/role/topology.h"
+#include "replication/session/generations.h"
+
 namespace dormouse {
 namespace {
-constexpr Duration kConsultInterval = 1s;
 // Long enough for a switchover or a restart to pass without waking the disks.
 constexpr Duration kDrainDelay = 5s;
 }  // namespace
@@ -15,15 +17,18 @@ Pair::Pair(PairContext context, std::function<void(bool)> on_role)
       on_role_(std::move(on_role)),
       ledger_(context_),
       gate_(context_),
-      arbitration_(context_.arbiter, ledger_),
+      arbitration_(context_, ledger_, [this] { supervisor_.wake(); }),
       closer_(runtime_),
       decisions_(runtime_),
       // An earlier run may have granted a lease just before it died.
       promised_until_(runtime_.now() + settings_.lease()),
       alone_since_(runtime_.now()),
+      upkeep_(runtime_),
       supervisor_(runtime_) {}
 
 Result<std::unique_ptr<Pair>> Pair::open(PairContext context, std::function<void(bool)> on_role) {
+  TRY_ASSIGN(context.settings.shared_disks,
+             disks_are_shared(context.engine.store().root(), context.settings));
   std::unique_ptr<Pair> pair(new Pair(std::move(context), std::move(on_role)));
   TRY(pair->ledger_.load());
   if (pair->ledger_.state().pair_id() == 0) {
@@ -32,13 +37,7 @@ Result<std::unique_ptr<Pair>> Pair::open(PairContext context, std::function<void
     for (const Volume* volume : engine.volumes().all())
       engine.store().changes.add({volume->range()});
   }
-  if (pair->settings_.paired) {
-    auto listener = pair->context_.network.listen(pair->settings_.listen);
-    TRY(listener.status().within("pair.listen"));
-    PeerService::Owner& owner = *pair;
-    pair->service_ =
-        std::make_unique<PeerService>(pair->context_, pair->ledger_, owner, std::move(*listener));
-  }
+  if (pair->settings_.paired) TRY(pair->listen());
   return pair;
 }
 
@@ -46,6 +45,8 @@ void Pair::start() {
   if (service_) service_->start();
   // A single node serves from its first connection on.
   if (!settings_.paired) step_single();
+  arbitration_.start();
+  if (settings_.paired) upkeep_.start("dm-upkeep", [this] { return keep_up(); });
   supervisor_.start("dm-role", [this] { return step(); });
 }
 
@@ -55,6 +56,8 @@ void Pair::abort() {
   closer_.close(stopped());
   gate_.close();
   supervisor_.stop();
+  upkeep_.stop();
+  arbitration_.stop();
   {
     const IoGuard guard(decisions_);
     leaving_ = true;
@@ -69,6 +72,10 @@ void Pair::abort() {
 
 Duration Pair::step() {
   if (!settings_.paired) return step_single();
+  if (has_gone_back(ledger_.report(), arbitration_.record())) {
+    const IoGuard guard(decisions_);
+    notice_rollback(nullptr);
+  }
   return ledger_.active() ? step_active() : step_inactive();
 }
 
@@ -76,12 +83,13 @@ Duration Pair::step_single() {
   const IoGuard guard(decisions_);
   if (ledger_.active() || leaving_) return 1h;
   const peer::Report own = ledger_.report();
-  if (own.state().pair_id() == 0 || is_sole_member(own)) {
+  if (own.state().pair_id() == 0 || (is_sole_member(own) && !own.state().in_pair())) {
     act({Move::resume, "it has no peer"}, nullptr);
   } else if (is_member(own)) {
-    peer::Membership next = ledger_.alone(epoch_of(own) + 1);
-    next.set_forced(true);
-    reason_.set(begin_epoch(next, "its peer has been taken out of the configuration").message());
+    reason_.set(
+        "this node did not stop cleanly as the last member of its pair, so its peer may be "
+        "serving; "
+        "put [pair] back, or if the peer is gone for good, run `dormouse promote --force`");
   } else {
     reason_.set(
         fmt::format("this node left its pair while node \"{}\" went on, and may lack writes; put "
@@ -97,6 +105,7 @@ Duration Pair::step_active() {
   if (!ledger_.active() || leaving_) return settings_.heartbeat_interval();
   if (const auto lead = lead_.get(); lead && !lead->status().ok()) end_lead(lead->status());
   if (const auto other = heard_.exchange({})) {
+    if (notice_rollback(&*other)) return 0s;
     const Decision decision = decide_when_active(ledger_.report(), *other);
     if (decision.move != Move::none) act(decision, &*other);
     redial_.note_heard(*other, runtime_.now());
@@ -143,25 +152,29 @@ Duration Pair::step_active() {
     if (claimed.is(Fault::refused))
       step_down(claimed.message());
     else if (!claimed.ok())
-      reason_.set("writes wait, because the peer is gone and etcd cannot be asked: " +
+      reason_.set("writes wait, because the peer is gone and etcd has not let this node go on: " +
                   claimed.message() + "; if the peer is down, run `dormouse promote --force`");
-  } else if (context_.arbiter != nullptr && runtime_.now() >= consult_at_) {
-    Result<peer::Membership> stored = arbitration_.consult();
-    consult_at_ = runtime_.now() + kConsultInterval;
-    const peer::Report latest = ledger_.report();
-    if (stored.ok() && arbiter_deposes(latest, *stored)) {
-      step_down(fmt::format("etcd names node \"{}\" as active in epoch {}", stored->active_name(),
-                            stored->epoch()));
-    } else if (stored.ok() && stored->epoch() > epoch_of(latest) && !is_sole_member(latest)) {
-      // An earlier claim of ours went through after all, and bars the standby from taking over.
-      set_peer_problem(claim("etcd had left the peer out"));
-    }
+  } else if (context_.arbiter != nullptr) {
+    heed_arbiter(ledger_.report());
   }
   if (!ledger_.active()) return 0s;
   start_lead();
   return lead_.get() ? settings_.heartbeat_interval()
                      : std::clamp<Duration>(redial_.due_at() - runtime_.now(), 5ms,
                                             settings_.heartbeat_interval());
+}
+
+void Pair::heed_arbiter(const peer::Report& own) {
+  const peer::PairRecord stored = arbitration_.record();
+  const peer::Membership& members = stored.membership();
+  if (arbiter_deposes(own, stored)) {
+    step_down(fmt::format("etcd names node \"{}\" as active in epoch {}", members.active_name(),
+                          members.epoch()));
+  } else if (members.epoch() > epoch_of(own) && !is_sole_member(own) &&
+             arbitration_.health().ok()) {
+    // An earlier claim of ours went through after all, and bars the standby from taking over.
+    set_peer_problem(claim("etcd had left the peer out"));
+  }
 }
 
 Duration Pair::step_inactive() {
@@ -176,18 +189,27 @@ Duration Pair::step_inactive() {
   const IoGuard guard(decisions_);
   if (ledger_.active() || follower_.get()) return 0s;
   if (leaving_) return 1h;
-  const peer::Report own = ledger_.report();
   // What the peer said when it called may be stale, and is good only for accepting its handover.
   const std::optional<peer::Report> heard = heard_.exchange({});
+  if (notice_rollback(heard ? &*heard : nullptr) || (probed.ok() && notice_rollback(&*probed)))
+    return settings_.heartbeat_interval();
+  const peer::Report own = ledger_.report();
   const bool handed_over = heard && decide_when_inactive(own, &*heard, false).move == Move::adopt;
   const peer::Report* other = handed_over ? &*heard : probed.ok() ? &*probed : nullptr;
-  set_peer_problem(probed.ok() ? check_compatible(own, *probed) : probed.status());
+  set_peer_problem(probed.ok() ? check_compatible(fitted_to(own, *probed), *probed)
+                               : probed.status());
 
   const Instant now = runtime_.now();
   const Decision decision =
       decide_when_inactive(own, other, now > alone_since_ + 3 * settings_.timeout);
   const bool needs_lease_over = decision.move == Move::claim || decision.move == Move::take_over;
   if (needs_lease_over && now < promised_until_) return promised_until_ - now;
+  // Only etcd may know that this node has gone back in time.
+  if (decision.move != Move::none && !arbitration_.consulted()) {
+    if (handed_over) heard_.set(heard);
+    reason_.set("asking etcd");
+    return settings_.heartbeat_interval();
+  }
   act(decision, other);
   return ledger_.active() ? 0s : 2 * settings_.heartbeat_interval();
 }
@@ -200,10 +222,9 @@ void Pair::act(const Decision& decision, const peer::Report* other) {
       reason_.set(decision.reason);
       return;
     case Move::resume:
-      if (Result<peer::Membership> stored = arbitration_.consult(); stored.ok())
-        deposed_ |= arbiter_deposes(own, *stored);
+      deposed_ |= settings_.paired && arbiter_deposes(own, arbitration_.record());
       outcome = deposed_ ? fail(Fault::refused,
-                                "the peer was promoted by force while this node served alone; run "
+                                "the peer has served as well while this node served alone; run "
                                 "`dormouse promote --force --overwrite-peer` on the one to keep")
                          : begin_epoch(membership_of(own), decision.reason);
       break;

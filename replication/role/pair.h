@@ -97,7 +97,19 @@ class Pair final : private PeerService::Owner {
   Duration step_active();
   Duration step_inactive();
 
+  Duration keep_up();
+  Status listen();
+  void test_dialing();
+  Problems own_problems() const;
+  Problems all_problems(const PairStatus& status, const peer::Checkup& peers_checkup) const;
+
   // These need decisions_.
+  // True if etcd or `other`, which may be null, shows that this node has gone back in time. It has
+  // then stopped serving.
+  bool notice_rollback(const peer::Report* other);
+  void heed_arbiter(const peer::Report& own);
+  void note_topology(peer::PairState& state) const;
+  Status fit_volumes_to(const peer::Report& leader);
   void act(const Decision& decision, const peer::Report* other);
   Status claim(const std::string& why);
   Status begin_epoch(const peer::Membership& membership, const std::string& why);
@@ -118,6 +130,7 @@ class Pair final : private PeerService::Owner {
   Status promote_initial(const PromoteOptions& options);
   Status promote_by_force(const PromoteOptions& options);
   Result<peer::Report> probe();
+  std::optional<peer::Report> session_partner() const;
   std::shared_ptr<Replica> in_sync_replica() const;
   void set_peer_problem(const Status& problem);
 
@@ -136,6 +149,8 @@ class Pair final : private PeerService::Owner {
   Shared<std::string> reason_;
   Shared<std::string> peer_name_;
   Shared<Status> peer_problem_;
+  Shared<Status> listen_failure_;
+  Shared<Status> dial_failure_;
   std::atomic<uint64_t> vetting_bytes_left_ = 0;
   Closer closer_;  // for the operator's commands
 
@@ -148,9 +163,15 @@ class Pair final : private PeerService::Owner {
   bool drain_due_ = false;
   Redial redial_;
   Instant claim_at_;
-  Instant consult_at_;
+  Instant peer_last_heard_;  // in a session
+  bool witnessed_ = false;   // since this node started, the peer has checked its generation
 
+  // The upkeep's own, once it has started.
   std::unique_ptr<PeerService> service_;
+  Instant dial_test_at_;
+  bool dial_failed_once_ = false;
+
+  Worker upkeep_;
   Worker supervisor_;
 };
 

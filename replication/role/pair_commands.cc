@@ -114,8 +114,10 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
   std::ignore = arbitration_.consult();
   const IoGuard guard(decisions_);
   if (leaving_) return stopped();
+  notice_rollback(other.ok() ? &*other : nullptr);
   const peer::Report own = ledger_.report();
-  const bool resolves_divergence = options.overwrite_peer && is_sole_member(own);
+  const bool resolves_divergence =
+      options.overwrite_peer && names_only(membership_of(own), own.node());
   if (follower_.get() || (other.ok() && other->active() && !resolves_divergence)) {
     return fail(Fault::refused,
                 "the peer is alive and active; run `dormouse switchover` there, or stop it");
@@ -130,9 +132,14 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
   }
   const uint64_t newest = std::max(
       {epoch_of(own), other.ok() ? epoch_of(*other) : 0, arbitration_.highest_epoch_seen()});
-  const bool left_behind =
-      !is_member(own) || (!is_sole_member(own) &&
-                          (arbitration_.excludes_us() || (other.ok() && is_sole_member(*other))));
+  if (own.state().rolled_back() && !options.accept_data_loss) {
+    return fail(Fault::refused,
+                "this node has gone back in time, and lacks the writes that it took since; start "
+                "the peer, or give those up with --accept-data-loss");
+  }
+  const bool left_behind = !is_member(own) || (!is_sole_member(own) &&
+                                               (!arbiter_allows_claim(own, arbitration_.record()) ||
+                                                (other.ok() && is_sole_member(*other))));
   if (left_behind && !options.accept_data_loss) {
     return fail(Fault::refused,
                 "the peer went on without this node, and may have writes that it lacks; start the "
@@ -208,8 +215,14 @@ void Pair::leave() {
   const IoGuard guard(decisions_);
   leaving_ = true;
   const Status outcome = in_sync_replica() ? hand_over() : sign_out();
+  const bool last_member = settings_.paired && ledger_.active() && is_sole_member(ledger_.report());
   if (ledger_.active()) step_down("stopping");
   if (!outcome.ok()) runtime_.warn("stopping without a handover: {}", outcome.message());
+  // If the cache device has failed, the stop as a whole says so.
+  if (last_member)
+    std::ignore = ledger_.update([](peer::PairState& state) { state.set_in_pair(false); });
+  std::ignore = ledger_.store_if_due();
+  ledger_.close();
 }
 
 Status Pair::reconfigure(const std::function<Status()>& change) {

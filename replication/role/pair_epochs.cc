@@ -1,11 +1,12 @@
 // How a Pair begins and ends its service.
 #include "replication/role/pair.h"
+#include "replication/session/generations.h"
 
 namespace dormouse {
 
 Status Pair::claim(const std::string& why) {
   if (runtime_.now() < claim_at_) return Status(Fault::io, reason_.get());
-  TRY_ASSIGN(const peer::Membership granted, arbitration_.claim());
+  TRY_ASSIGN(const peer::Membership granted, arbitration_.claim(peer_last_heard_));
   // After the claim, or both nodes might shoot each other.
   const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
   if (const Status fenced = peer_had_disks ? fence_peer() : Status(); !fenced.ok()) {
@@ -17,6 +18,11 @@ Status Pair::claim(const std::string& why) {
 
 Status Pair::fence_peer() {
   if (!settings_.shared_disks) return {};
+  if (!settings_.paired) {
+    return fail(Fault::refused,
+                "the disks were shared, and without [pair] the peer cannot be fenced; make sure "
+                "that it cannot write them, and add --skip-fence");
+  }
   const Status fenced =
       context_.fence().within("the shared disk stays untouched until pair.fence_command succeeds");
   if (!fenced.ok()) runtime_.warn("{}", fenced.message());
@@ -29,6 +35,9 @@ Status Pair::begin_epoch(const peer::Membership& membership, const std::string& 
   TRY(ledger_.update([&](peer::PairState& state) {
     *state.mutable_membership() = membership;
     ledger_.mark_complete(state);
+    note_topology(state);
+    if (!witnessed_) state.set_served_unwitnessed(true);
+    state.set_record_id_pending(false);
     if (lost_memory) state.set_unflushed_history(runtime_.random());
     if (lost_memory && settings_.paired && !settings_.flush_to_media)
       state.set_flushed_history(runtime_.random());
@@ -46,9 +55,42 @@ Status Pair::begin_epoch(const peer::Membership& membership, const std::string& 
   reason_.set({});
   heard_.set({});
   redial_.at_once();
-  consult_at_ = Instant();
+  arbitration_.consult_soon();
   supervisor_.wake();
   return {};
+}
+
+void Pair::note_topology(peer::PairState& state) const {
+  state.set_in_pair(settings_.paired);
+  state.set_topology(settings_.paired && settings_.shared_disks ? peer::SHARED : peer::OWN_DISKS);
+}
+
+bool Pair::notice_rollback(const peer::Report* other) {
+  const peer::Report own = ledger_.report();
+  const peer::PairRecord stored = arbitration_.record();
+  const peer::Generation* missing = other != nullptr ? missing_generation(own, *other) : nullptr;
+  const char* witness = missing != nullptr ? "its peer" : "etcd";
+  if (missing == nullptr) missing = missing_generation(own, stored);
+  if (missing == nullptr) {
+    witnessed_ |= other != nullptr && other->state().peer_generation().node() == own.node();
+    return false;
+  }
+  const std::string why =
+      fmt::format("this node has gone back in time: {} has seen a later state of it", witness);
+  runtime_.warn("{}", why);
+  const bool has_served = own.active() && is_sole_member(own);
+  if (own.active()) step_down(why);
+  end_following(Status(Fault::io, why));
+  const Status noted = ledger_.update([&](peer::PairState& state) {
+    restart_generations(state, *missing);
+    state.set_rolled_back(true);
+    state.set_may_overwrite_peer(false);
+    if (has_served) state.set_served_unwitnessed(true);
+    for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_tracked(false);
+  });
+  reason_.set(noted.ok() ? why : noted.message());
+  deposed_ = !noted.ok();
+  return true;
 }
 
 void Pair::stop_serving() {
@@ -101,6 +143,13 @@ Status Pair::hand_over() {
     return fail(Fault::refused,
                 "{}; mend that, or stop this node and run `dormouse promote --force` on its peer",
                 stall.message());
+  }
+  for (const Volume* volume : context_.engine.volumes().all()) {
+    if (!settings_.shared_disks || volume->disk.state() != Disk::State::hung) continue;
+    return fail(Fault::refused,
+                "a request to the shared disk of volume \"{}\" may still land; kill this node, so "
+                "that its peer fences it",
+                volume->name);
   }
   const peer::Report standby = lead_.get()->view().peer.value();
   gate_.close(true);

@@ -1,5 +1,6 @@
 // How a Pair opens and closes sessions with its peer, as the leader or the follower.
 #include "replication/role/pair.h"
+#include "replication/session/generations.h"
 
 namespace dormouse {
 
@@ -8,14 +9,14 @@ void Pair::start_lead() {
   if (lead_.get() || ended_lead_ || runtime_.now() < redial_.due_at() ||
       ledger_.report().cache_failed())
     return;
+  const auto publish = [this] {
+    // An etcd that does not answer must not keep the standby from joining.
+    if (arbitration_.health().ok()) std::ignore = arbitration_.consult();
+  };
   Lead::Options options{.avoid_rdma_because = redial_.avoid_rdma_because(runtime_.now()),
-                        .publish =
-                            [this] {
-                              // Once more if the supervisor's own update came between.
-                              if (!arbitration_.consult().ok() && arbitration_.health().ok())
-                                std::ignore = arbitration_.consult();
-                            },
-                        .on_end = [this] { supervisor_.wake(); }};
+                        .publish = publish,
+                        .on_end = [this] { supervisor_.wake(); },
+                        .own_problems = [this] { return own_problems(); }};
   lead_.set(std::make_shared<Lead>(context_, ledger_, gate_, counters_, std::move(options)));
 }
 
@@ -27,6 +28,8 @@ void Pair::end_lead(const Status& reason) {
   ended_lead_ = lead;
   const Lead::View session = lead->view();
   if (session.peer) peer_name_.set(session.peer->name());
+  peer_last_heard_ = std::max(peer_last_heard_, session.last_heard);
+  witnessed_ |= session.phase >= Lead::Phase::syncing;
   if (ended.ok()) return;
   if (session.peer && session.phase < Lead::Phase::syncing) heard_.set(session.peer);
   set_peer_problem(ended);
@@ -37,6 +40,8 @@ void Pair::end_following(const Status& reason) {
   const std::shared_ptr<Follower> following = follower_.get();
   if (!following) return;
   promised_until_ = std::max(promised_until_, following->fence(reason));
+  peer_last_heard_ = following->view().last_heard;
+  witnessed_ = true;
   drain_due_ = settings_.drain_when_alone;
   alone_since_ = runtime_.now();
   set_peer_problem(following->closer().status());
@@ -44,12 +49,35 @@ void Pair::end_following(const Status& reason) {
   follower_.set(nullptr);
 }
 
+std::optional<peer::Report> Pair::session_partner() const {
+  if (const auto following = follower_.get()) return following->leader();
+  const auto lead = lead_.get();
+  const Lead::View session = lead ? lead->view() : Lead::View();
+  return session.phase >= Lead::Phase::syncing ? session.peer : std::nullopt;
+}
+
 void Pair::hear(const peer::Report& other) {
+  // Beside a session, another process is a clone or a restart. If the session then ends, the peer
+  // is asked afresh.
+  if (const auto partner = session_partner(); partner && partner->run() != other.run()) return;
   heard_.set(other);
   // Two waiting nodes must not keep each other busy.
   const peer::Report own = ledger_.report();
-  if (own.active() || decide_when_inactive(own, &other, false).move == Move::adopt)
+  if (own.active() || has_gone_back(own, other) ||
+      decide_when_inactive(own, &other, false).move == Move::adopt)
     supervisor_.wake();
+}
+
+Status Pair::fit_volumes_to(const peer::Report& leader) {
+  const peer::Report fitted = fitted_to(ledger_.report(), leader);
+  for (const peer::VolumeReport& entry : fitted.volumes()) {
+    Volume& volume = context_.engine.volumes().numbered(entry.id());
+    if (entry.size_bytes() == volume.size_bytes()) continue;
+    TRY(context_.engine.limit_volume(volume, entry.size_bytes()));
+    runtime_.info("volume \"{}\" uses only {} of its disk, to match the peer's", volume.name,
+                  format_size(entry.size_bytes()));
+  }
+  return {};
 }
 
 peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
@@ -57,16 +85,19 @@ peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
   peer::Reply reply;
   const Status followed = [&]() -> Status {
     if (leaving_) return stopped();
-    TRY(may_follow(ledger_.report(), leader));
+    TRY(may_follow(fitted_to(ledger_.report(), leader), leader));
     if (!gate_.quiet() || (ended_lead_ && !ended_lead_->finished()))
       return fail(Fault::io, "still finishing its clients' requests");
     end_following(fail(Fault::io, "the active node has attached again"));
+    TRY(fit_volumes_to(leader));
+    heard_.set({});
     const peer::Report own = *reply.mutable_report() = ledger_.report();
     const peer::Membership& offered = membership_of(leader);
-    const bool stays_member =
-        own.state().pair_id() == leader.state().pair_id() && epoch_of(own) == offered.epoch() &&
-        membership_of(own).active() == leader.node() &&
-        membership_of(own).standby() == own.node() && offered.standby() == own.node();
+    const bool stays_member = own.state().pair_id() == leader.state().pair_id() &&
+                              epoch_of(own) == offered.epoch() &&
+                              membership_of(own).active() == leader.node() &&
+                              membership_of(own).standby() == own.node() &&
+                              offered.standby() == own.node() && is_member(own);
     if (!stays_member) {
       TRY(ledger_.update([&](peer::PairState& state) {
         state.set_pair_id(leader.state().pair_id());
@@ -77,6 +108,9 @@ peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
         state.mutable_membership()->clear_standby_name();
         state.set_half_synced(true);
         state.set_may_overwrite_peer(false);
+        state.set_rolled_back(false);
+        state.set_served_unwitnessed(false);
+        note_topology(state);
       }));
       if (settings_.shared_disks) {
         for (Volume* volume : context_.engine.volumes().all())
@@ -87,14 +121,15 @@ peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
     deposed_ = false;
     peer_name_.set(leader.name());
     peer_problem_.set({});
-    follower_.set(std::make_shared<Follower>(context_, ledger_, session, own, leader,
-                                             [this] { supervisor_.wake(); }));
+    follower_.set(std::make_shared<Follower>(
+        context_, ledger_, session, own, leader, [this] { return own_problems(); },
+        [this] { supervisor_.wake(); }));
     return {};
   }();
   if (!followed.ok()) {
-    *reply.mutable_report() = ledger_.report();
+    *reply.mutable_report() = fitted_to(ledger_.report(), leader);
     reply.set_error(followed.message());
-    heard_.set(leader);
+    hear(leader);
   }
   return reply;
 }

@@ -22,7 +22,8 @@ PairStatus Pair::status() const {
                     .peer_refused = problem.is(Fault::refused),
                     .resync_bytes_left = vetting_bytes_left_,
                     .arbiter = arbitration_.health()};
-  status.promotable = !settings_.paired || includes(ledger_.state().membership(), ledger_.node());
+  status.promotable = !settings_.paired || is_member(ledger_.report());
+  peer::Checkup peers_checkup;
   if (gate_.open() && !gate_.holding())
     status.role = settings_.paired ? Role::active : Role::single;
   if (const auto lead = lead_.get(); lead && lead->status().ok()) {
@@ -39,6 +40,7 @@ PairStatus Pair::status() const {
       status.peer_problem = session.problem;
       status.peer_refused = false;
       status.peer_disk_failed = session.peer_disk_failed && !settings_.shared_disks;
+      peers_checkup = session.checkup;
       status.transport = session.transport;
       status.transport_reason = session.transport_reason;
       status.resync_total_bytes = session.resync_total_bytes;
@@ -53,6 +55,7 @@ PairStatus Pair::status() const {
              following && following->closer().status().ok()) {
     const Follower::View session = following->view();
     status.role = Role::standby;
+    peers_checkup = session.checkup;
     status.peer_nbd_listen = following->leader().nbd_listen();
     status.peer_state = session.in_sync ? PeerState::in_sync : PeerState::syncing;
     status.transport = session.transport;
@@ -62,16 +65,7 @@ PairStatus Pair::status() const {
   if (status.role != Role::waiting) status.reason.clear();
   if (status.role == Role::waiting && status.reason.empty()) status.reason = "looking for the peer";
   status.demoted = gate_.suspended();
-  status.problems = context_.engine.problems();
-  if (context_.node_problems)
-    std::ranges::move(context_.node_problems(), std::back_inserter(status.problems));
-  if (status.role == Role::waiting)
-    status.problems.push_back({"not-serving", status.reason, "", Problem::Impact::outage});
-  if (settings_.paired && status.peer_state == PeerState::absent)
-    status.problems.push_back({"peer-absent", "the peer is absent, so new writes have one copy"});
-  if (status.peer_state == PeerState::syncing)
-    status.problems.push_back({"peer-syncing", "the resync has not ended"});
-  if (!status.arbiter.ok()) status.problems.push_back({"etcd-failing", status.arbiter.message()});
+  status.problems = all_problems(status, peers_checkup);
   return status;
 }
 

@@ -50,7 +50,7 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
   peer::Reply reply;
   if (request.has_probe()) {
     owner_.hear(request.probe());
-    *reply.mutable_report() = ledger_.report();
+    *reply.mutable_report() = fitted_to(ledger_.report(), request.probe());
     return reply;
   }
   if (request.has_hand_over()) {
@@ -58,7 +58,7 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
     return reply;
   }
   if (request.has_inspect()) {
-    const peer::Report own = ledger_.report();
+    const peer::Report own = fitted_to(ledger_.report(), request.inspect());
     TRY(check_compatible(own, request.inspect()));
     if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
     conversation.inspecting.emplace(own, request.inspect());

@@ -3,7 +3,8 @@
 // Every epoch begins with one member, and on one of three grounds: the arbiter granted it, the
 // other node durably yielded it, or an operator forced it. The peer is added, in the same epoch,
 // once it has every write. So a node that its own record names as the only member needs nobody's
-// leave, and one that its own record leaves out never serves.
+// leave, and one that its own record leaves out never serves. A node that has gone back in time
+// is no member, whatever its record says.
 #pragma once
 
 #include "cache/base/result.h"
@@ -22,10 +23,10 @@ inline const peer::Membership& membership_of(const peer::Report& report) {
 }
 inline uint64_t epoch_of(const peer::Report& report) { return membership_of(report).epoch(); }
 inline bool is_member(const peer::Report& report) {
-  return includes(membership_of(report), report.node());
+  return includes(membership_of(report), report.node()) && !report.state().rolled_back();
 }
 inline bool is_sole_member(const peer::Report& report) {
-  return names_only(membership_of(report), report.node());
+  return names_only(membership_of(report), report.node()) && !report.state().rolled_back();
 }
 
 enum class Move {
@@ -55,8 +56,14 @@ Status check_nothing_unwritten(const peer::Report& standby);
 Status may_follow(const peer::Report& own, const peer::Report& leader);
 
 // The arbiter's record lags behind epochs that the nodes agreed between themselves.
-bool arbiter_allows_claim(const peer::Report& own, const peer::Membership& stored);
-bool arbiter_deposes(const peer::Report& own, const peer::Membership& stored);
-bool should_publish(const peer::Report& own, const peer::Membership& stored);
+bool arbiter_allows_claim(const peer::Report& own, const peer::PairRecord& stored);
+bool arbiter_deposes(const peer::Report& own, const peer::PairRecord& stored);
+// The peer can claim on no record but this one.
+bool is_agreed_record(const peer::Report& own, const peer::PairRecord& stored);
+
+// For an active node. The first is true if the record says that it serves, in its present epoch.
+bool has_published(const peer::Report& own, const peer::PairRecord& stored);
+bool should_publish(const peer::Report& own, const peer::PairRecord& stored);
+bool needs_new_record_id(const peer::Report& own, const peer::PairRecord& stored);
 
 }  // namespace dormouse

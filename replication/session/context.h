@@ -23,8 +23,9 @@ struct PairSettings {
   bool flush_to_media = true;
   bool shared_disks = false;
   bool drain_when_alone = true;
-  Duration timeout = 1200ms;    // of silence, before the peer is given up
-  Duration slow_timeout = 10s;  // for a live peer to take a batch or a flush
+  Duration timeout = 1200ms;            // of silence, before the peer is given up
+  Duration slow_timeout = 10s;          // for a live peer to take a batch or a flush
+  Duration generation_interval = 1min;  // while there are writes; see generations.h
   uint64_t resync_bytes_per_second = 200 * MiB;
 
   Duration heartbeat_interval() const { return timeout / 12; }

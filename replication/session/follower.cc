@@ -37,7 +37,7 @@ Result<peer::Reply> answer_look(PairContext& context, const Translation& transla
 }
 
 Follower::Follower(PairContext& context, Ledger& ledger, uint64_t session, peer::Report own,
-                   peer::Report leader, std::function<void()> on_end)
+                   peer::Report leader, ProblemSource own_problems, std::function<void()> on_end)
     : context_(context),
       engine_(context.engine),
       ledger_(ledger),
@@ -45,10 +45,12 @@ Follower::Follower(PairContext& context, Ledger& ledger, uint64_t session, peer:
       own_(std::move(own)),
       leader_(std::move(leader)),
       translation_(own_, leader_),
+      own_problems_(std::move(own_problems)),
       closer_(context.runtime),
       idle_(context.runtime.make_condition()),
       view_{.last_heard = context.runtime.now()} {
   closer_.on_close(std::move(on_end));
+  ledger_.set_in_session(true);
   engine_.store().changes.follow_after(engine_.store().ring.last_sequence());
 }
 
@@ -62,6 +64,7 @@ Instant Follower::fence(const Status& reason) {
   const Lock lock(mutex_);
   while (working_ > 0) idle_->wait(mutex_);
   engine_.store().changes.abandon();
+  ledger_.set_in_session(false);
   return promised_until_;
 }
 
@@ -117,8 +120,12 @@ Result<peer::Reply> Follower::answer(const peer::Request& request) {
     case peer::Request::kFlush: {
       reply.set_token(engine_.store().ring.last_sequence());
       TRY(engine_.sync());
+      *reply.mutable_generation() = ledger_.show_generation(reply.token());
       break;
     }
+    case peer::Request::kCheckup:
+      *reply.mutable_checkup() = make_checkup(context_, own_problems_());
+      break;
     default:
       break;
   }
@@ -129,8 +136,12 @@ Result<peer::Reply> Follower::answer(const peer::Request& request) {
 Status Follower::change(const peer::Request& request) {
   switch (request.kind_case()) {
     case peer::Request::kFlush:
+      ledger_.witness(request.flush().generation());
+      ledger_.witness_record(last_received_);
       engine_.settle(request.flush().settled_token());
       return {};
+    case peer::Request::kCheckup:
+      return take_checkup(request.checkup());
     case peer::Request::kPuts:
       for (const peer::Request::Put& put : request.puts().puts()) {
         const std::string& data = put.data();
@@ -188,6 +199,20 @@ Result<peer::Reply> Follower::differences() {
   return reply;
 }
 
+Status Follower::take_checkup(const peer::Checkup& leaders) {
+  {
+    const Lock lock(mutex_);
+    view_.checkup = leaders;
+  }
+  if (const peer::PairState state = ledger_.state();
+      state.record_id() == leaders.record_id() && !state.record_id_pending())
+    return {};
+  return ledger_.update([&](peer::PairState& state) {
+    state.set_record_id(leaders.record_id());
+    state.set_record_id_pending(false);
+  });
+}
+
 Status Follower::hand_off() {
   {
     const Lock lock(mutex_);
@@ -205,6 +230,8 @@ Status Follower::join(const peer::Membership& membership) {
   TRY(ledger_.update([&](peer::PairState& state) {
     *state.mutable_membership() = membership;
     ledger_.mark_complete(state);
+    // A leader of the first release keeps no id in etcd's record.
+    if (leader_.revision() == 0) state.clear_record_id();
     for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_first_copy(false);
   }));
   context_.runtime.info("in sync with node \"{}\" in epoch {}", leader_.name(), membership.epoch());
@@ -329,6 +356,7 @@ Status Follower::receive_batches(BatchReceiver& receiver) {
       last = record.sequence;
     }
     TRY(closer_.status());
+    ledger_.witness_record(last_received_ = last);
     TRY(receiver.acknowledge(last));
   }
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "replication/link/closer.h"
+#include "replication/session/checkup.h"
 #include "replication/session/ledger.h"
 #include "replication/session/pairing.h"
 
@@ -16,7 +17,7 @@ class Follower final : private Mirror {
  public:
   // `own` is this node's report from before it attached.
   Follower(PairContext& context, Ledger& ledger, uint64_t session, peer::Report own,
-           peer::Report leader, std::function<void()> on_end);
+           peer::Report leader, ProblemSource own_problems, std::function<void()> on_end);
 
   uint64_t session() const { return session_; }
   const peer::Report& leader() const { return leader_; }
@@ -37,6 +38,7 @@ class Follower final : private Mirror {
     uint64_t resync_bytes_left = 0;
     std::string transport;
     std::string transport_reason;
+    peer::Checkup checkup;  // the leader's latest
   };
   View view() const;
 
@@ -48,6 +50,7 @@ class Follower final : private Mirror {
   Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
   Status change(const peer::Request& request);
   Result<peer::Reply> differences();
+  Status take_checkup(const peer::Checkup& leaders);
   Status hand_off();
   Status join(const peer::Membership& membership);
   Result<peer::Reply> holdings();
@@ -65,6 +68,8 @@ class Follower final : private Mirror {
   const peer::Report own_;
   const peer::Report leader_;
   const Translation translation_;
+  const ProblemSource own_problems_;
+  std::atomic<uint64_t> last_received_ = 0;  // the leader's sequence number
   Closer closer_;
 
   mutable Mutex mutex_;

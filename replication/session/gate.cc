@@ -56,6 +56,16 @@ Status Gate::translate(const Status& outcome) const {
   return view().peer_required || device.stopping() ? not_serving() : outcome;
 }
 
+// So is one whose disk has failed, if the standby's have not.
+Status Gate::translate(const Status& outcome, const Volume& volume) const {
+  if (outcome.ok() || volume.disk.health().ok() || context_.settings.shared_disks)
+    return translate(outcome);
+  const View seen = view();
+  const bool peer_is_healthier =
+      seen.peer_required && !(seen.replica && seen.replica->link().peer_disk_failed);
+  return peer_is_healthier ? not_serving() : translate(outcome);
+}
+
 Status Gate::read(Term term, Range range, MutableBytes out) {
   for (bool mended = false;;) {
     TRY(await_lease(term));
@@ -64,16 +74,19 @@ Status Gate::read(Term term, Range range, MutableBytes out) {
     TRY(await_lease(term));
     if (outcome.ok()) return {};
     if (outcome.is(Fault::not_serving)) continue;  // a shared disk's lease lapsed for a moment
-    if (mended || !view().peer_required) return outcome;
-    Status mending;
+    if (!view().peer_required) return outcome;
+
+    // Mending for a disk that is down would only fill the cache with dirty data.
+    const bool mend = !mended && !engine_.volumes().at(range.begin).disk.down();
+    Status helped = outcome;
     ++changes_in_progress_;
     const Status safe = when_safe(term, 0, [&](Replica& replica) {
-      mending = replica.mend(range);
+      helped = mend ? replica.mend(range) : replica.read(range, out);
       return replica.link().closer.status();
     });
     --changes_in_progress_;
     TRY(safe);
-    if (!mending.ok()) return translate(outcome);
+    if (!mend) return helped.ok() ? await_lease(term) : translate(outcome);
     mended = true;
   }
 }
@@ -114,8 +127,8 @@ Status Gate::change(Term term, Range range, bool durable, Change apply) {
   TermMirror mirror(*this, term, range);
   const Status applied = term_ == term ? apply(mirror) : not_serving();
   --changes_in_progress_;
-  TRY(translate(applied));
   Volume& volume = engine_.volumes().at(range.begin);
+  TRY(translate(applied, volume));
   if (volume.mode != WriteMode::write_back)
     TRY(write_through(term, volume, volume.mode != WriteMode::write_through_async));
   return durable ? flush(term) : Status();
@@ -142,7 +155,8 @@ Status Gate::write_through(Term term, Volume& volume, bool on_both_nodes) {
   for (;;) {
     const Status outcome = engine_.write_through(volume);
     TRY(await_lease(term));
-    if (!outcome.is(Fault::not_serving) || engine_.store().stopping) return translate(outcome);
+    if (!outcome.is(Fault::not_serving) || engine_.store().stopping)
+      return translate(outcome, volume);
   }
 }
 

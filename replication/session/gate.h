@@ -69,6 +69,7 @@ class Gate {
   Status change(Term term, Range range, bool durable, Change apply);
   Status write_through(Term term, Volume& volume, bool on_both_nodes);
   Status translate(const Status& outcome) const;
+  Status translate(const Status& outcome, const Volume& volume) const;
   View view() const;
   void changed() REQUIRES(mutex_);
 

@@ -1,10 +1,12 @@
 #include "replication/session/lead.h"
 
+#include "replication/session/generations.h"
 #include "replication/session/pairing.h"
 
 namespace dormouse {
 namespace {
 constexpr Duration kSettleInterval = 100ms;
+constexpr Duration kCheckupInterval = 500ms;
 constexpr Duration kHintInterval = 10s;
 constexpr Duration kMendInterval = 1s;
 constexpr Duration kReleaseInterval = 200ms;
@@ -23,6 +25,7 @@ Lead::Lead(PairContext& context, Ledger& ledger, Gate& gate, MirrorCounters& cou
       options_(std::move(options)),
       own_(ledger.report()),
       link_(std::make_shared<SessionLink>(context, context.runtime.random())),
+      checkup_lock_(context.runtime),
       effects_lock_(context.runtime) {
   link_->closer.on_close(options_.on_end);
   thread_ = context_.runtime.spawn("dm-lead", [this] {
@@ -43,6 +46,7 @@ void Lead::end(const Status& reason) {
   if (const auto replica = std::exchange(attached_, nullptr)) {
     gate_.link(nullptr);
     replica->detach();
+    ledger_.set_in_session(false);
   }
 }
 
@@ -81,13 +85,15 @@ Status Lead::run() {
   TRY_ASSIGN(auto sender, open_stream());
   std::shared_ptr<Replica> replica;
   TRY(unless_ended([&] {
-    replica = attached_ = std::make_shared<Replica>(context_, link_, sender, counters_);
+    replica = attached_ = std::make_shared<Replica>(context_, ledger_, link_, sender, counters_);
+    ledger_.set_in_session(true);
     gate_.link(replica);
     show([&](View& view) { view.replica = replica; });
     return Status();
   }));
   if (context_.settings.shared_disks) spawn("dm-release", [this] { return keep_released(); });
   TRY(exchange_differences(other, peer_is_member));
+  if (other.revision() > 0) spawn("dm-checkup", [this] { return keep_checking_up(); });
   spawn("dm-settle", [this, replica] { return keep_settled(*replica); });
   TRY(copy_changed(*replica, peer_is_member && !other.lost_memory()));
   TRY(make_member(*replica, other));
@@ -98,8 +104,12 @@ Status Lead::run() {
 Result<peer::Report> Lead::attach() {
   TRY_ASSIGN(peer::Report other, probe_peer(context_, own_, context_.settings.timeout));
   show([&](View& view) { view.peer = other; });
+  TRY(check_neither_has_gone_back(own_, other));
   TRY(check_compatible(own_, other));
   const peer::Membership& membership = own_.state().membership();
+  // Comparing whole disks takes too long to hold writes for.
+  if (membership.standby() != 0 && other.state().rolled_back())
+    return fail(Fault::io, "node \"{}\" has gone back in time", other.name());
   if (membership.standby() != 0 && membership.standby() != other.node()) {
     return fail(Fault::refused, "node \"{}\" has been replaced", membership.standby_name());
   }
@@ -121,7 +131,7 @@ Result<peer::Report> Lead::attach() {
   TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout));
   show([&](View& view) { view.peer = reply.report(); });
   if (!reply.error().empty()) return Status(Fault::refused, reply.error());
-  if (reply.report().node() != other.node())
+  if (reply.report().node() != other.node() || has_gone_back(reply.report(), own_))
     return fail(Fault::io, "the peer changed while attaching");
   TRY(check_compatible(own_, reply.report()));
   show([](View& view) { view.phase = Phase::syncing; });
@@ -140,7 +150,11 @@ Status Lead::beat() {
     // The standby's promise runs from later than `sent`; a tenth is left for clocks that drift.
     const Duration lease = std::min(Duration(reply.lease_ns()), settings.lease());
     gate_.extend_lease(sent + lease * 9 / 10);
-    show([&](View& view) { view.peer_disk_failed = reply.disk_failed(); });
+    link_->peer_disk_failed = reply.disk_failed();
+    show([&](View& view) {
+      view.last_heard = sent;
+      view.peer_disk_failed = reply.disk_failed();
+    });
     TRY(link_->closer.sleep(std::min(settings.heartbeat_interval(), lease / 4)));
   }
 }
@@ -212,6 +226,7 @@ Status Lead::exchange_differences(const peer::Report& other, bool peer_is_member
     return ledger_.update([&](peer::PairState& state) {
       record_pairings(state, own_, other, true);
       state.set_may_overwrite_peer(false);
+      state.set_served_unwitnessed(false);
     });
   }));
   request.mutable_hand_off();
@@ -294,17 +309,50 @@ Status Lead::make_member(Replica& replica, const peer::Report& other) {
       state.mutable_membership()->set_standby(other.node());
       state.mutable_membership()->set_standby_name(other.name());
       for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_first_copy(false);
+      // A peer of the first release would drop the id from etcd's record.
+      if (other.revision() == 0) state.clear_record_id();
     });
   }));
   TRY(replica.catch_up());
   TRY(replica.flush());
   options_.publish();
+  if (other.revision() > 0) TRY(check_up());
   peer::Request request;
   *request.mutable_join() = ledger_.state().membership();
   TRY(link_->client.call(request, context_.settings.slow_timeout));
   show([](View& view) { view.phase = Phase::in_sync; });
   context_.runtime.info("node \"{}\" is in sync, over {}", other.name(), view().transport);
   return {};
+}
+
+Status Lead::check_up() {
+  const IoGuard guard(checkup_lock_);
+  const auto edit_ledger = [this](const std::function<void(peer::PairState&)>& edit) {
+    return unless_ended([&] { return ledger_.update(edit); });
+  };
+  if (context_.arbiter != nullptr && ledger_.state().record_id() == 0) {
+    // No record has this id, so neither node claims until we have written one that both can see.
+    TRY(edit_ledger([this](peer::PairState& state) {
+      if (state.record_id() == 0) state.set_record_id(context_.runtime.random());
+    }));
+  }
+  const peer::PairState told = ledger_.state();
+  peer::Request request;
+  *request.mutable_checkup() = make_checkup(context_, options_.own_problems());
+  request.mutable_checkup()->set_record_id(told.record_id());
+  TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout));
+  show([&](View& view) { view.checkup = reply.checkup(); });
+  if (!told.record_id_pending()) return {};
+  return edit_ledger([&](peer::PairState& state) {
+    if (state.record_id() == told.record_id()) state.set_record_id_pending(false);
+  });
+}
+
+Status Lead::keep_checking_up() {
+  for (;;) {
+    TRY(check_up());
+    TRY(link_->closer.sleep(kCheckupInterval));
+  }
 }
 
 Status Lead::keep_settled(Replica& replica) {

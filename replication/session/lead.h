@@ -1,5 +1,6 @@
 #pragma once
 
+#include "replication/session/checkup.h"
 #include "replication/session/gate.h"
 #include "replication/session/resync.h"
 
@@ -14,7 +15,9 @@ class Lead {
   struct View {
     Phase phase = Phase::dialing;
     std::optional<peer::Report> peer;  // as it was before attaching
+    Instant last_heard;
     bool peer_disk_failed = false;
+    peer::Checkup checkup;  // the peer's latest
     std::string transport;
     std::string transport_reason;
     std::string problem;  // that does not end the session
@@ -26,6 +29,7 @@ class Lead {
     std::string avoid_rdma_because;  // empty to try it
     std::function<void()> publish;   // offers the ledger's membership to the arbiter
     std::function<void()> on_end;
+    ProblemSource own_problems;
   };
 
   Lead(PairContext& context, Ledger& ledger, Gate& gate, MirrorCounters& counters, Options options);
@@ -48,6 +52,8 @@ class Lead {
   Status exchange_differences(const peer::Report& other, bool peer_is_member);
   Status copy_changed(Replica& replica, bool peer_is_complete);
   Status make_member(Replica& replica, const peer::Report& other);
+  Status check_up();
+  Status keep_checking_up();
   Status keep_settled(Replica& replica);
   Status keep_mended(Replica& replica);
   Status keep_released();
@@ -68,6 +74,7 @@ class Lead {
   std::atomic<uint64_t> bytes_left_ = 0;
   std::atomic<bool> finished_ = false;
 
+  IoLock checkup_lock_;
   IoLock effects_lock_;
   std::shared_ptr<Replica> attached_;  // under that lock
   mutable Mutex mutex_;

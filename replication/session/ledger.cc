@@ -1,34 +1,103 @@
 #include "replication/session/ledger.h"
 
+#include "replication/session/generations.h"
+
 namespace dormouse {
 
 Ledger::Ledger(PairContext& context)
     : context_(context),
       node_(context.engine.store().root().cache_id),
       memory_losses_(context.engine.store().root().memory_losses),
-      update_lock_(context.runtime) {}
+      run_(context.runtime.random()),
+      update_lock_(context.runtime),
+      stored_at_(context.runtime.now()) {}
 
 Status Ledger::load() {
   peer::PairState state;
   if (!state.ParseFromString(context_.engine.store().root().pair_state)) {
     return fail(Fault::corrupt, "the cache's record of its pair is malformed");
   }
-  state_.set(std::move(state));
+  // The last run may have shown this generation, and anything that is durable.
+  sequence_when_stored_ = context_.engine.store().log.position().last_sequence;
+  if (!state.generations().empty()) {
+    state.mutable_generations()->rbegin()->set_shown(true);
+    state.mutable_generations()->rbegin()->set_sequence(sequence_when_stored_);
+  }
+  const Lock lock(mutex_);
+  state_ = std::move(state);
   return {};
+}
+
+peer::PairState Ledger::state() const {
+  const Lock lock(mutex_);
+  return state_;
 }
 
 Status Ledger::update(const std::function<void(peer::PairState&)>& edit) {
   const IoGuard guard(update_lock_);
+  if (closed_) return stopped();
   peer::PairState next = state();
   edit(next);
+  begin_generation(next, node_, context_.runtime.random());
+  const uint64_t sequence = context_.engine.store().ring.last_sequence();
   TRY(context_.engine.store().checkpoint(
       [&](Root& root) { root.pair_state = next.SerializeAsString(); }));
-  state_.set(std::move(next));
+  stored_at_ = context_.runtime.now();
+  sequence_when_stored_ = sequence;
+  const Lock lock(mutex_);
+  // The peer may have shown more meanwhile.
+  witness_unstored_ = is_later(state_.peer_generation(), next.peer_generation());
+  next.mutable_peer_generation()->Swap(state_.mutable_peer_generation());
+  state_ = std::move(next);
   return {};
+}
+
+Status Ledger::store_if_due() {
+  bool due = false;
+  {
+    const IoGuard guard(update_lock_);
+    const Instant next_generation_at = stored_at_ + context_.settings.generation_interval;
+    const bool written = context_.engine.store().ring.last_sequence() != sequence_when_stored_;
+    const Lock lock(mutex_);
+    due = (witness_unstored_ && !in_session_) ||
+          (written && (active_ || in_session_) && context_.runtime.now() >= next_generation_at);
+  }
+  return due ? update([](peer::PairState&) {}) : Status();
+}
+
+void Ledger::close() {
+  const IoGuard guard(update_lock_);
+  closed_ = true;
+}
+
+peer::Generation Ledger::show_generation(uint64_t sequence) {
+  // An update in progress has already copied how much was shown of this generation.
+  const IoGuard guard(update_lock_);
+  const Lock lock(mutex_);
+  if (state_.generations().empty()) return {};
+  peer::Generation& latest = *state_.mutable_generations()->rbegin();
+  latest.set_shown(true);
+  latest.set_sequence(std::max(latest.sequence(), sequence));
+  return latest;
+}
+
+void Ledger::witness(const peer::Generation& peers) {
+  const Lock lock(mutex_);
+  const peer::Generation& known = state_.peer_generation();
+  if (peers.node() == 0 || (peers.node() == known.node() && !is_later(peers, known))) return;
+  *state_.mutable_peer_generation() = peers;
+  witness_unstored_ = true;
+}
+
+void Ledger::witness_record(uint64_t peers_sequence) {
+  const Lock lock(mutex_);
+  state_.mutable_peer_generation()->set_ring_sequence(peers_sequence);
 }
 
 void Ledger::mark_complete(peer::PairState& state) const {
   state.set_half_synced(false);
+  state.set_rolled_back(false);
+  state.set_left_out_in_epoch(0);
   state.set_memory_losses(memory_losses_);
 }
 
@@ -49,14 +118,17 @@ peer::Report Ledger::report() const {
   if (context_.default_export) report.set_default_export(context_.default_export());
   report.set_dirty_before_pairing(report.state().pair_id() == 0 &&
                                   context_.engine.dirty_bytes() > 0);
+  report.set_revision(kProtocolRevision);
+  report.set_run(run_);
   report.set_active(active_);
+  report.set_in_session(in_session_);
+  report.set_ring_sequence(context_.engine.store().ring.last_sequence());
   report.set_lost_memory(report.state().memory_losses() != memory_losses_);
   report.set_cache_failed(!context_.engine.store().device->health().ok());
   report.set_cache_stalled(!context_.engine.store().device->progress().ok());
   report.set_unflushed(!context_.engine.synced());
   report.set_has_arbiter(context_.arbiter != nullptr);
   report.set_shared_disks(context_.settings.shared_disks);
-  const bool nearly_full = context_.engine.store().log.fullness() > Log::kClientLimit - 0.15;
   for (const Volume* volume : context_.engine.volumes().all()) {
     peer::VolumeReport& entry = *report.add_volumes();
     entry.set_name(volume->name);
@@ -64,13 +136,14 @@ peer::Report Ledger::report() const {
     entry.set_size_bytes(volume->size_bytes());
     entry.set_binding(volume->binding);
     entry.set_disk(volume->record().identity);
+    if (context_.engine.saturated(*volume)) report.set_choked(true);
     if (volume->disk.health().ok()) continue;
     report.set_disk_failed(true);
     const bool clients_wait_for_it =
         !context_.settings.shared_disks &&
         (context_.settings.volatile_cache || volume->mode == WriteMode::write_through ||
          volume->mode == WriteMode::write_around);
-    if (nearly_full || clients_wait_for_it) report.set_choked(true);
+    if (clients_wait_for_it) report.set_choked(true);
   }
   return report;
 }

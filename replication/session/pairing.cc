@@ -57,8 +57,9 @@ Status check_compatible(const peer::Report& own, const peer::Report& other) {
     if (theirs == nullptr || theirs->id() >= kMaxVolumes)
       return differ(fmt::format("having a volume \"{}\"", volume.name()));
     if (theirs->size_bytes() != volume.size_bytes()) {
-      return differ(fmt::format("the size of volume \"{}\" ({} and {} bytes)", volume.name(),
-                                volume.size_bytes(), theirs->size_bytes()));
+      return differ(
+          fmt::format("the size of volume \"{}\" ({} and {} bytes), which volume.size can limit",
+                      volume.name(), volume.size_bytes(), theirs->size_bytes()));
     }
     if (own.shared_disks() && !volume.disk().empty() && !theirs->disk().empty() &&
         volume.disk() != theirs->disk()) {
@@ -82,15 +83,34 @@ Range untracked_part(const peer::Report& own, const peer::Report& other,
   return whole.clip({whole.begin + known, whole.end});
 }
 
+bool has_changed_disk(const peer::Report& report) {
+  return std::ranges::any_of(report.volumes(), [&](const peer::VolumeReport& volume) {
+    const peer::Pairing* pairing = find_pairing(report.state(), volume.name());
+    return pairing != nullptr && pairing->own_binding() != volume.binding();
+  });
+}
+
+peer::Report fitted_to(peer::Report own, const peer::Report& other) {
+  if (own.active() || own.shared_disks()) return own;
+  for (peer::VolumeReport& volume : *own.mutable_volumes()) {
+    const peer::VolumeReport* theirs = find_volume(other, volume.name());
+    const peer::Pairing* pairing = find_pairing(own.state(), volume.name());
+    if (theirs != nullptr && theirs->size_bytes() > (pairing ? pairing->size_bytes() : 0))
+      volume.set_size_bytes(std::min(volume.size_bytes(), theirs->size_bytes()));
+  }
+  return own;
+}
+
+// A disk that has changed behind its cache is vetted again whatever its identity, since USB bridges
+// give one to every disk. Only a new cache over the peer's old disk is known by that.
 bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume) {
   const peer::Pairing* pairing = find_pairing(own.state(), volume);
-  if (pairing == nullptr) return false;
-  // A new cache over the same disk gives it a new binding.
-  const auto same = [](const peer::VolumeReport& now, uint64_t binding, const std::string& disk) {
-    return now.binding() == binding || (!disk.empty() && now.disk() == disk);
-  };
-  return same(*find_volume(own, volume), pairing->own_binding(), pairing->own_disk()) &&
-         same(*find_volume(other, volume), pairing->peer_binding(), pairing->peer_disk());
+  if (pairing == nullptr || find_volume(own, volume)->binding() != pairing->own_binding())
+    return false;
+  const peer::VolumeReport& theirs = *find_volume(other, volume);
+  return theirs.binding() == pairing->peer_binding() ||
+         (!theirs.disk().empty() && theirs.disk() == pairing->peer_disk() &&
+          other.node() != pairing->peer_node());
 }
 
 void record_pairings(peer::PairState& state, const peer::Report& own, const peer::Report& other,
@@ -101,12 +121,14 @@ void record_pairings(peer::PairState& state, const peer::Report& own, const peer
     if (is_tracked(own, other, volume.name())) {
       pairing = *find_pairing(own.state(), volume.name());
       if (tracked) pairing.set_size_bytes(volume.size_bytes());
+      pairing.set_peer_node(other.node());
       continue;
     }
     const peer::VolumeReport& theirs = *find_volume(other, volume.name());
     pairing.set_volume(volume.name());
     pairing.set_own_binding(volume.binding());
     pairing.set_peer_binding(theirs.binding());
+    pairing.set_peer_node(other.node());
     pairing.set_own_disk(volume.disk());
     pairing.set_peer_disk(theirs.disk().substr(0, 512));
     pairing.set_tracked(tracked);

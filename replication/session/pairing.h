@@ -14,6 +14,12 @@ Status check_compatible(const peer::Report& own, const peer::Report& other);
 
 const peer::VolumeReport* find_volume(const peer::Report& report, const std::string& name);
 const peer::Pairing* find_pairing(const peer::PairState& state, const std::string& volume);
+// One of the node's disks has been changed behind its cache since it last had a peer.
+bool has_changed_disk(const peer::Report& report);
+// `own` as it would be if it joined `other`. A replacement disk, or one that has grown with the
+// peer's, may be larger than the volume, and is then not used to its end.
+peer::Report fitted_to(peer::Report own, const peer::Report& other);
+
 // The peer's disk has been accepted as the mirror of ours, so overwriting it loses nothing.
 bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume);
 // The part of a volume, at our addresses, in which the nodes may differ without either having noted

@@ -5,6 +5,8 @@
 
 namespace dormouse {
 
+// Requests carry at most this much data.
+constexpr uint64_t kCopyPieceBytes = MiB;
 // A peer's disk may have to spin up first.
 constexpr Duration kDiskRequestLimit = 90s;
 // For long work. Heartbeats notice if the peer dies meanwhile.

@@ -4,9 +4,10 @@
 
 namespace dormouse {
 
-Replica::Replica(PairContext& context, std::shared_ptr<SessionLink> link,
+Replica::Replica(PairContext& context, Ledger& ledger, std::shared_ptr<SessionLink> link,
                  std::shared_ptr<BatchSender> sender, MirrorCounters& counters)
     : context_(context),
+      ledger_(ledger),
       link_(std::move(link)),
       sender_(std::move(sender)),
       counters_(counters),
@@ -61,13 +62,24 @@ Result<uint64_t> Replica::flush_round() {
   const uint64_t covered = flushes_asked_;
   peer::Request request;
   request.mutable_flush()->set_settled_token(settled_token_);
+  // Each node sees how far the other has come before it forgets where they differed.
+  *request.mutable_flush()->mutable_generation() = ledger_.show_generation(own_durable_);
   Status local;
   TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout,
-                                                         [&] { local = context_.engine.sync(); }));
+                                                         [&] { local = sync_own_log(); }));
   link_->closer.close(local);
   TRY(local);
+  ledger_.witness(reply.generation());
   flushed_token_ = reply.token();
   return covered;
+}
+
+Status Replica::sync_own_log() {
+  const uint64_t covered = context_.engine.store().ring.last_sequence();
+  TRY(context_.engine.sync());
+  for (uint64_t known = own_durable_; known < covered;)
+    own_durable_.compare_exchange_weak(known, covered);
+  return {};
 }
 
 Status Replica::settle() {
@@ -76,7 +88,7 @@ Status Replica::settle() {
   TRY(flush());
   // The standby may have flushed records that came after our own flush began.
   const uint64_t token = flushed_token_;
-  TRY(context_.engine.sync());
+  TRY(sync_own_log());
   // Harmless after detach(): these records are on both nodes whatever happened since.
   context_.engine.settle(mirrored);
   return settled_token_.exchange(token) != token ? flush() : Status();
@@ -106,6 +118,15 @@ Result<std::string> Replica::fetch(Range range, bool bypass_clean) {
   if (reply.data().size() != range.size())
     return fail(Fault::invalid, "the peer sent the wrong amount of data");
   return std::move(*reply.mutable_data());
+}
+
+Status Replica::read(Range range, MutableBytes out) {
+  for (const Range piece : Pieces(range, kCopyPieceBytes)) {
+    const auto still = context_.engine.still(piece);
+    TRY_ASSIGN(const std::string data, fetch(piece, false));
+    copy_bytes(range.slice(out, piece), text_bytes(data));
+  }
+  return {};
 }
 
 Status Replica::mend(Range range, const std::function<void(const Ranges&)>& before_replacing) {

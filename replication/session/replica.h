@@ -1,6 +1,7 @@
 #pragma once
 
 #include "replication/mirror/gatherer.h"
+#include "replication/session/ledger.h"
 #include "replication/session/peer_client.h"
 
 namespace dormouse {
@@ -20,13 +21,14 @@ struct SessionLink {
       : closer(context.runtime), client(context, closer, id, context.settings.timeout) {}
   Closer closer;
   PeerClient client;
+  std::atomic<bool> peer_disk_failed = false;  // as of the last heartbeat
 };
 
 // The standby as the active's data path sees it, for the length of one session. From its creation
 // every new record in the ring is kept until the standby has it. Thread-safe.
 class Replica final : public Mirror {
  public:
-  Replica(PairContext& context, std::shared_ptr<SessionLink> link,
+  Replica(PairContext& context, Ledger& ledger, std::shared_ptr<SessionLink> link,
           std::shared_ptr<BatchSender> sender, MirrorCounters& counters);
   // Call once, after the link has closed. Lets go of the ring, and counts every record that was not
   // settled as changed.
@@ -49,6 +51,8 @@ class Replica final : public Mirror {
 
   // The standby's contents, as of every write so far. Keep writers away from the range.
   Result<std::string> fetch(Range range, bool bypass_clean);
+  // Reads a range from the standby's copy, which must have every answered write.
+  Status read(Range range, MutableBytes out);
   // Rewrites whatever this node cannot read of a range from the standby's copy, which must have
   // every answered write.
   Status mend(Range range, const std::function<void(const Ranges&)>& before_replacing = {});
@@ -58,8 +62,10 @@ class Replica final : public Mirror {
  private:
   Result<uint64_t> send_batch();
   Result<uint64_t> flush_round();
+  Status sync_own_log();
 
   PairContext& context_;
+  Ledger& ledger_;
   const std::shared_ptr<SessionLink> link_;
   const std::shared_ptr<BatchSender> sender_;
   MirrorCounters& counters_;
@@ -69,6 +75,7 @@ class Replica final : public Mirror {
 
   std::atomic<uint64_t> flushes_asked_ = 0;
   GroupCommit flushes_;
+  std::atomic<uint64_t> own_durable_ = 0;  // a sequence number of this node
   // The standby's own sequence numbers: the last it has flushed, and the last it may settle.
   std::atomic<uint64_t> flushed_token_ = 0;
   std::atomic<uint64_t> settled_token_ = 0;

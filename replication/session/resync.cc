@@ -7,8 +7,16 @@
 namespace dormouse {
 namespace {
 
+Result<bool> was_written_here(Engine& engine, Range range) {
+  TRY(engine.sync());
+  return std::ranges::any_of(engine.store().changes.changed(),
+                             [&](Range changed) { return changed.overlaps(range); });
+}
+
+// `known_peer`: it has been this disk's mirror, and may differ where it has missed writes.
 Status vet_mirror(PairContext& context, PeerClient& client, const Volume& volume,
-                  const std::string& peer_name, std::atomic<uint64_t>& bytes_left) {
+                  const std::string& peer_name, bool known_peer,
+                  std::atomic<uint64_t>& bytes_left) {
   TRY_ASSIGN(const Ranges allocated, ask_allocated(client, volume.range()));
   bytes_left = total_bytes(allocated);
   const Buffer ours(kCopyPieceBytes);
@@ -21,6 +29,8 @@ Status vet_mirror(PairContext& context, PeerClient& client, const Volume& volume
       TRY(context.engine.peek(piece, ours.span(0, piece.size()), SetStore::Want::all,
                               Need::resync));
       if (sha256(ours.span(0, piece.size())) == theirs.data()) continue;
+      TRY_ASSIGN(const bool excused, known_peer ? was_written_here(context.engine, piece) : false);
+      if (excused) continue;
       return fail(
           Fault::refused,
           "node \"{}\" holds other data in {}. Nothing was written. If its disk is the right "
@@ -80,8 +90,13 @@ Status vet_peer(PairContext& context, Closer& closer, const peer::Report& own,
       TRY(client.call(request, context.settings.timeout));
     }
     Volume& volume = context.engine.volumes().numbered(entry.id());
-    TRY(own.shared_disks() ? vet_shared(client, volume)
-                           : vet_mirror(context, client, volume, other.name(), bytes_left));
+    const peer::Pairing* pairing = find_pairing(own.state(), entry.name());
+    const bool known_peer = pairing != nullptr && pairing->tracked() &&
+                            pairing->own_binding() == entry.binding() &&
+                            pairing->peer_node() == other.node();
+    TRY(own.shared_disks()
+            ? vet_shared(client, volume)
+            : vet_mirror(context, client, volume, other.name(), known_peer, bytes_left));
   }
   return {};
 }

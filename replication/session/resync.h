@@ -6,9 +6,6 @@
 
 namespace dormouse {
 
-// Requests carry at most this much data.
-constexpr uint64_t kCopyPieceBytes = MiB;
-
 // Refuses if, in a volume that is not vetted yet, the peer holds anything but zeroes or our own
 // data. Writes nothing. `bytes_left` shows progress.
 Status vet_peer(PairContext& context, Closer& closer, const peer::Report& own,

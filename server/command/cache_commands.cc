@@ -2,6 +2,7 @@
 #include <nlohmann/json.hpp>
 
 #include "replication/role/rules.h"
+#include "replication/role/topology.h"
 #include "server/command/commands.h"
 #include "server/command/control_client.h"
 #include "server/node/status.h"
@@ -18,6 +19,7 @@ peer::PairState pair_state_of(const Root& root) {
 std::string standing(const Root& root) {
   const peer::PairState state = pair_state_of(root);
   if (state.pair_id() == 0) return "never paired";
+  if (state.rolled_back()) return "gone back in time; the peer has newer data";
   if (state.half_synced()) return "partly synced";
   if (!includes(state.membership(), root.cache_id)) return "left out; the peer may have newer data";
   if (state.membership().standby() == 0) return "the only node in sync";
@@ -31,14 +33,15 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   Engine& engine = *storage.engine;
   const Root root = engine.store().root();
   const peer::PairState state = pair_state_of(root);
-  const bool sole = names_only(state.membership(), root.cache_id);
+  const bool sole = names_only(state.membership(), root.cache_id) && !state.rolled_back();
+  TRY_ASSIGN(const bool shared, disks_are_shared(root, config.pair));
   if (config.pair.shared_disks &&
       make_tcp_network(runtime)->dial(config.pair.peer, runtime.now() + config.pair.timeout).ok()) {
     return fail(
         Fault::refused,
         "the disks are shared, and the peer is running; start this node and let the pair decide");
   }
-  if (config.pair.shared_disks && !sole) {
+  if (shared && !sole) {
     return fail(Fault::refused,
                 "the disks are shared, and this node was not the last to serve them alone; drain "
                 "that one, or start the pair");
@@ -57,7 +60,8 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   }
   TRY(storage.close());
   TRY(drained);
-  if (state.pair_id() != 0 && !includes(state.membership(), root.cache_id)) {
+  if (state.pair_id() != 0 &&
+      (!includes(state.membership(), root.cache_id) || state.rolled_back())) {
     return fail(Fault::refused,
                 "this node's cache is drained, but it is not in sync, so its disks may lack "
                 "writes; run `dormouse drain` on its peer");

@@ -7,6 +7,7 @@
 
 #include <filesystem>
 
+#include "replication/role/topology.h"
 #include "server/gateway/relay_device.h"
 
 namespace dormouse {
@@ -163,10 +164,10 @@ Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener
   std::vector<Repair> unused;
   TRY_ASSIGN(const Root root, read_root(*cache, unused));
   TRY(check_memory(config, root.geometry));
+  TRY_ASSIGN(const bool shared, disks_are_shared(root, config.pair));
 
   TRY_ASSIGN(RingFile ring, RingFile::open(config.run_dir, ring_bytes_for(config.memory_bytes)));
-  const EngineOptions options{config.memory_bytes,
-                              {.rebind = rebind, .shared = config.pair.shared_disks}};
+  const EngineOptions options{config.memory_bytes, {.rebind = rebind, .shared = shared}};
   auto engine = Engine::open(runtime, std::move(cache), ring.memory(), std::move(volumes), options);
   if (!engine.ok() && ring.created()) ring.remove();
   TRY(engine);

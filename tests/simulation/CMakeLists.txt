@@ -1,4 +1,4 @@
-add_library(simulation_main OBJECT simulation.cc)
+add_library(simulation_main OBJECT saboteur.cc simulation.cc)
 target_link_libraries(simulation_main PUBLIC dormouse_test_support)
 
 add_executable(dormouse-simulation)
@@ -26,7 +26,7 @@ endfunction()
 
 if(NOT DORMOUSE_SANITIZE)
   add_mutant(no-epoch-check replication/role/rules.cc "epoch_of(giver) > epoch_of(taker)" "true")
-  add_mutant(no-in-sync-check replication/role/rules.cc "includes(stored, own.node())" "true")
+  add_mutant(no-in-sync-check replication/role/rules.cc "includes(members, own.node())" "true")
   add_mutant(no-wait-for-peer replication/session/gate.cc "gate_.alone_ && " "")
   add_mutant(no-read-lease replication/session/gate.cc "context_.runtime.now() < until" "true")
 endif()

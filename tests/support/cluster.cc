@@ -1,9 +1,15 @@
 #include "tests/support/cluster.h"
 
+#include "replication/role/topology.h"
+
 namespace dormouse::testing {
 namespace {
 
 Status down() { return fail(Fault::not_serving, "the node is down"); }
+
+std::string ring_contents(const Cluster::Life& life) {
+  return {reinterpret_cast<const char*>(life.ring.span().data()), life.ring.size()};
+}
 
 peer::PairState state_in(const Root& root) {
   peer::PairState state;
@@ -20,6 +26,7 @@ Cluster::Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options)
       etcd(host),
       scheduler_(scheduler) {
   for (size_t index = 0; index < size(); ++index) {
+    machine(index).identity = index;
     machine(index).ssd = std::make_unique<Medium>(
         DeviceInfo{"ssd", "", options.format.size_bytes, options.ssd_sector_bytes});
     for (const uint64_t bytes : options.volume_bytes) {
@@ -35,7 +42,7 @@ Cluster::Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options)
 Cluster::~Cluster() {
   on_device_change = {};
   network.on_send = {};
-  for (size_t index = 0; index < size(); ++index) kill(index);
+  for (size_t index = 0; index < machines_.size(); ++index) kill(index);
   undertakers_.clear();
 }
 
@@ -59,16 +66,38 @@ Medium::Hook Cluster::hook_for(size_t index, const Life& life, bool is_disk) {
   };
 }
 
-std::vector<VolumeSetup> Cluster::open_disks(size_t index, Runtime& process,
-                                             const Medium::Hook& hook) {
+Result<std::unique_ptr<Device>> Cluster::open_disk(size_t index, size_t volume, Runtime& process,
+                                                   const Life& life) {
+  Machine& host = machine(index);
+  const auto suffers = [&host, volume](DiskFault fault) {
+    return host.disk_faults.contains(volume) && host.disk_faults.at(volume) == fault;
+  };
+  if (suffers(DiskFault::absent)) return fail(Fault::io, "there is no such disk");
+  const auto hook = [=, &host, &process, &life, unpluggings = host.unpluggings[volume],
+                     usual = hook_for(index, life, life.process != nullptr)](Medium::Access access,
+                                                                             Range range) {
+    while (life.alive && suffers(DiskFault::hung)) process.sleep(50ms);
+    TRY(usual(access, range));
+    return host.unpluggings[volume] == unpluggings ? Status() : fail(Fault::io, "unplugged");
+  };
+  return host.disks.at(volume)->open(process, options.hdd_latency, hook);
+}
+
+std::vector<VolumeSetup> Cluster::open_disks(size_t index, Runtime& process, const Life& life) {
   std::vector<VolumeSetup> setups;
-  for (const auto& disk : machine(index).disks) {
-    auto spindle = options.make_spindle
-                       ? options.make_spindle(process)
-                       : std::make_shared<Spindle>(process, nullptr, SleepSettings());
-    setups.push_back({fmt::format("v{}", setups.size()),
-                      disk->open(process, options.hdd_latency, hook), std::move(spindle),
-                      options.mode});
+  for (size_t volume = 0; volume < machine(index).disks.size(); ++volume) {
+    VolumeSetup& setup = setups.emplace_back();
+    setup.name = fmt::format("v{}", volume);
+    setup.spindle = options.make_spindle
+                        ? options.make_spindle(process)
+                        : std::make_shared<Spindle>(process, nullptr, SleepSettings());
+    setup.mode = options.mode;
+    setup.io_timeout = options.io_timeout;
+    setup.location = machine(index).disks[volume]->info.name;
+    setup.reopen = [=, this, &process, &life] { return open_disk(index, volume, process, life); };
+    Result<std::unique_ptr<Device>> device = setup.reopen();
+    setup.absence = device.status();
+    if (device.ok()) setup.device = std::move(*device);
   }
   return setups;
 }
@@ -81,7 +110,7 @@ Status Cluster::format(size_t index, FormatOptions format_options) {
   const Medium::Hook hook = hook_for(index, *life, false);
   const auto geometry =
       format_cache(runtime, machine(index).ssd->open(runtime, options.ssd_latency, hook),
-                   life->ring.span(), open_disks(index, runtime, hook), format_options);
+                   life->ring.span(), open_disks(index, runtime, *life), format_options);
   machine(index).life.reset();
   return geometry.status();
 }
@@ -96,30 +125,36 @@ void Cluster::set_up() {
 
 Status Cluster::open_node(size_t index, Life& life) {
   Runtime& process = *life.process;
-  const EngineOptions engine_options{options.memory_bytes, {.shared = options.shared_disks}};
+  const size_t identity = machine(index).identity;
+  const PairSettings settings{.node_name = std::to_string(identity),
+                              .paired = options.paired,
+                              .listen = {"", static_cast<uint16_t>(index)},
+                              .peer = {"", static_cast<uint16_t>(1 - identity)},
+                              .credentials = {"secret"},
+                              .flush_to_media = options.flush_to_media,
+                              .shared_disks = options.shared_disks,
+                              .generation_interval = options.generation_interval,
+                              .resync_bytes_per_second = options.resync_bytes_per_second};
+  TRY_ASSIGN(const bool shared, disks_are_shared(stored_root(index).value_or(Root()), settings));
+  const EngineOptions engine_options{options.memory_bytes, {.shared = shared}};
   TRY_ASSIGN(life.engine,
              Engine::open(process,
                           machine(index).ssd->open(process, options.ssd_latency,
                                                    hook_for(index, life, false)),
-                          life.ring.span(), open_disks(index, process, hook_for(index, life, true)),
-                          engine_options));
-  const PairSettings settings{.node_name = std::to_string(index),
-                              .paired = options.paired,
-                              .listen = {"", static_cast<uint16_t>(index)},
-                              .peer = {"", static_cast<uint16_t>(1 - index)},
-                              .credentials = {"secret"},
-                              .flush_to_media = options.flush_to_media,
-                              .shared_disks = options.shared_disks,
-                              .resync_bytes_per_second = options.resync_bytes_per_second};
-  const auto fence = [this, index, &life]() -> Status {
+                          life.ring.span(), open_disks(index, process, life), engine_options));
+  const auto fence = [this, identity, &life]() -> Status {
     life.process->sleep(20ms);
     if (!fence_works || !life.alive) return fail(Fault::io, "the power switch does not answer");
-    cut_power(1 - index);
+    cut_power(1 - identity);
     return {};
+  };
+  const auto on_role = [this, index, &life](bool serving) {
+    if (serving && index == kClone && life.alive)
+      split_brain_ = fail(Fault::invalid, "two writers: a clone has begun to serve");
   };
   TRY_ASSIGN(life.pair, Pair::open({process, *life.engine, *life.network, rdma_, life.arbiter.get(),
                                     settings, fence},
-                                   [](bool) {}));
+                                   on_role));
   if (life.alive) machine(index).unstarted_since_power_cut = false;
   life.engine->start();
   life.pair->start();
@@ -136,7 +171,8 @@ void Cluster::boot(size_t index) {
       });
   life->network = network.attach(index);
   if (options.paired && options.etcd)
-    life->arbiter = etcd.client(*life->process, index, [&alive = life->alive] { return alive; });
+    life->arbiter = etcd.client(*life->process, machine(index).identity,
+                                [&alive = life->alive] { return alive; });
   life->ring = Buffer::zeroed(WriteRing::kMinBytes);
   copy_bytes(life->ring.span(), text_bytes(machine(index).ring));
 
@@ -167,8 +203,7 @@ void Cluster::end_life(size_t index, bool silently) {
   const std::shared_ptr<Life> life = std::move(machine(index).life);
   if (!life) return;
   life->alive = false;
-  machine(index).ring.assign(reinterpret_cast<const char*>(life->ring.span().data()),
-                             life->ring.size());
+  machine(index).ring = ring_contents(*life);
   if (!life->process) return;
   life->network->die(silently);
   life->process->set_paused(false);
@@ -236,6 +271,44 @@ void Cluster::set_paused(size_t index, bool paused) {
   if (!machine(index).life) return;
   if (paused) note(fmt::format("pause {}", index));
   machine(index).life->process->set_paused(paused);
+}
+
+void Cluster::fail_disk(size_t index, size_t volume, DiskFault fault) {
+  note(
+      fmt::format("disk {}.{} is {}", index, volume, fault == DiskFault::hung ? "hung" : "absent"));
+  machine(index).disk_faults[volume] = fault;
+  disks_have_failed = true;
+  if (fault != DiskFault::absent) return;
+  ++machine(index).unpluggings[volume];
+  // Only this machine's path to a shared disk is gone.
+  if (!options.shared_disks) machine(index).disks.at(volume)->cut_power(random(), false);
+}
+
+Cluster::Backup Cluster::back_up(size_t index, bool with_memory) {
+  note(fmt::format("back up {}", index));
+  const Machine& source = machine(index);
+  Backup backup{source.ssd->clone()};
+  for (const auto& disk : source.disks)
+    backup.disks.push_back(options.shared_disks ? disk : disk->clone());
+  if (with_memory) backup.ring = source.life ? ring_contents(*source.life) : source.ring;
+  return backup;
+}
+
+void Cluster::restore(size_t index, const Backup& backup) {
+  note(fmt::format("restore {}", index));
+  end_life(index, true);
+  Machine& target = machine(index);
+  replaced_media_.push_back(std::exchange(target.ssd, backup.ssd->clone()));
+  std::ranges::move(std::exchange(target.disks, {}), std::back_inserter(replaced_media_));
+  for (const auto& disk : backup.disks)
+    target.disks.push_back(options.shared_disks ? disk : disk->clone());
+  target.ring = backup.ring;
+}
+
+void Cluster::boot_clone(size_t original, const Backup& backup) {
+  restore(kClone, backup);
+  machine(kClone).identity = original;
+  boot(kClone);
 }
 
 Status Cluster::call(size_t index, const std::function<Status(Life&)>& request) {

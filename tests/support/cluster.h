@@ -3,6 +3,7 @@
 #include "cache/format.h"
 #include "cache/model/scheduler.h"
 #include "replication/role/pair.h"
+#include "tests/support/fake_etcd.h"
 #include "tests/support/fake_network.h"
 #include "tests/support/oracle.h"
 
@@ -27,6 +28,8 @@ class Cluster {
     uint64_t hdd_sector_bytes = 512;
     Duration ssd_latency = 100us;
     Duration hdd_latency = 3ms;
+    Duration io_timeout = 30s;
+    Duration generation_interval = PairSettings().generation_interval;
     std::function<std::shared_ptr<Spindle>(Runtime&)> make_spindle;  // default: no power control
     bool verbose = false;
   };
@@ -44,12 +47,25 @@ class Cluster {
     bool stopping = false;
     int calls = 0;
   };
+  enum class DiskFault { absent, hung };
   struct Machine {
     std::unique_ptr<Medium> ssd;
     std::vector<std::shared_ptr<Medium>> disks;
     std::string ring;                        // between lives; empty after a power cut
     bool unstarted_since_power_cut = false;  // so its root may not record that loss
     std::shared_ptr<Life> life;
+    std::map<size_t, DiskFault> disk_faults;  // by volume
+    std::map<size_t, int> unpluggings;        // after one, a disk must be opened again
+    size_t identity = 0;                      // the node that it takes itself for
+  };
+  // The machine on which a clone runs. It can call the others, but nobody calls it.
+  static constexpr size_t kClone = 2;
+
+  // One instant of a machine's storage. Shared disks are not part of it.
+  struct Backup {
+    std::shared_ptr<Medium> ssd;
+    std::vector<std::shared_ptr<Medium>> disks;
+    std::string ring;
   };
 
   Cluster(Scheduler& scheduler, Runtime& host, Options cluster_options);
@@ -65,6 +81,12 @@ class Cluster {
   void kill(size_t index);
   void cut_power(size_t index);
   void set_paused(size_t index, bool paused);
+  void fail_disk(size_t index, size_t volume, DiskFault fault);
+  // With its memory, it is a snapshot of a virtual machine.
+  Backup back_up(size_t index, bool with_memory);
+  // Switches the machine off first. The oracle forgives nothing.
+  void restore(size_t index, const Backup& backup);
+  void boot_clone(size_t original, const Backup& backup);
 
   // Runs `request` in the node's process. Fault::not_serving if the node is down, or died
   // meanwhile.
@@ -99,10 +121,14 @@ class Cluster {
   // Called before every write or flush to a device of a living node.
   std::function<void(size_t index)> on_device_change;
   bool fence_works = true;
+  // Clients may then have been sent errors.
+  bool disks_have_failed = false;
 
  private:
   Status open_node(size_t index, Life& life);
-  std::vector<VolumeSetup> open_disks(size_t index, Runtime& process, const Medium::Hook& hook);
+  std::vector<VolumeSetup> open_disks(size_t index, Runtime& process, const Life& life);
+  Result<std::unique_ptr<Device>> open_disk(size_t index, size_t volume, Runtime& process,
+                                            const Life& life);
   Medium::Hook hook_for(size_t index, const Life& life, bool is_disk);
   void end_life(size_t index, bool silently);
   bool only_copy_of_unflushed(size_t index);
@@ -110,7 +136,8 @@ class Cluster {
 
   Scheduler& scheduler_;
   NoRdma rdma_;
-  std::array<Machine, 2> machines_;
+  std::array<Machine, 3> machines_;
+  std::vector<std::shared_ptr<Medium>> replaced_media_;  // a dead process may still point to one
   uint64_t newest_writer_epoch_ = 0;
   uint64_t newest_disk_epoch_ = 0;
   Status split_brain_;

@@ -1,16 +1,15 @@
-// A network and an arbiter for simulations. All of it runs on one Scheduler.
+// A network for simulations. All of it runs on one Scheduler.
 #pragma once
 
 #include <array>
 
-#include "replication/arbiter/arbiter.h"
 #include "replication/link/channel.h"
 #include "replication/mirror/transport.h"
 #include "tests/support/medium.h"
 
 namespace dormouse::testing {
 
-// Machines are numbered 0 and 1, and an endpoint's port is its machine's number.
+// Machines are numbered 0 and 1, a clone is 2, and an endpoint's port is its machine's number.
 class FakeNetwork {
  public:
   // One process's use of the network.
@@ -41,32 +40,10 @@ class FakeNetwork {
   class Process;
 
   Runtime& runtime_;
-  std::array<bool, 2> muted_{};
-  std::array<bool, 2> barred_{};
-  std::array<Door*, 2> doors_{};
+  std::array<bool, 3> muted_{};
+  std::array<bool, 3> barred_{};
+  std::array<Door*, 3> doors_{};
   std::vector<std::weak_ptr<Pipe>> pipes_;
-};
-
-class FakeEtcd {
- public:
-  explicit FakeEtcd(Runtime& runtime) : runtime_(runtime) {}
-  // It works for as long as `alive` says so.
-  std::unique_ptr<Arbiter> client(Runtime& process, size_t machine, std::function<bool()> alive);
-
-  std::array<bool, 2> reachable{true, true};
-  // Swaps then time out, and happen later or never.
-  bool unreliable = false;
-  // Until the last such swap has happened and the nodes have had time to notice.
-  Duration time_until_quiet() const { return std::max(quiet_at_ - runtime_.now(), Duration()); }
-
- private:
-  class Client;
-  bool swap(uint64_t revision, const peer::Membership& next);
-
-  Runtime& runtime_;
-  Arbiter::Entry entry_;
-  Instant quiet_at_;
-  std::vector<std::unique_ptr<Thread>> late_swaps_;
 };
 
 class NoRdma final : public RdmaProvider {

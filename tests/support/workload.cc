@@ -58,7 +58,9 @@ void Workload::send_one(size_t client, size_t clients) {
     outcome = cluster_.write(node, range, text_bytes(data), chance(random, 8));
     if (outcome.ok()) ++acknowledged_writes_;
   }
-  if (verdict_.ok() && !outcome.is(Fault::not_serving)) verdict_ = outcome;
+  const bool excused =
+      cluster_.disks_have_failed && (outcome.is(Fault::io) || outcome.is(Fault::timeout));
+  if (verdict_.ok() && !outcome.is(Fault::not_serving) && !excused) verdict_ = outcome;
 }
 
 }  // namespace dormouse::testing

@@ -1,16 +1,8 @@
 // The pair's behaviour in chosen situations. The simulation covers the random ones.
-#include "tests/unit/harness.h"
+#include "tests/unit/pair_harness.h"
 
 namespace dormouse::testing {
 namespace {
-
-Status promote(Cluster& cluster, size_t node, const PromoteOptions& options) {
-  return cluster.call(node, [&](Cluster::Life& life) { return life.pair->promote(options); });
-}
-
-uint64_t resync_bytes(Cluster& cluster, size_t node) {
-  return cluster.machine(node).life->pair->counters().resync_bytes;
-}
 
 Cluster::Options large_pair(bool etcd = true) {
   Cluster::Options options = roomy(TiB);

@@ -1,4 +1,4 @@
-#include "replication/arbiter/host_lookup.h"
+#include "replication/link/host_lookup.h"
 
 #include <netdb.h>
 
