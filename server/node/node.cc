@@ -133,6 +133,8 @@ void Node::start() {
   hooks_.start();
   engine().start();
   refresh_problems();
+  // A cluster manager's instance takes no client, and runs no hook, before it is promoted.
+  if (getenv("DORMOUSE_START_DEMOTED") != nullptr) std::ignore = pair_->demote();
   pair_->start();
   problem_watcher_.start("dm-problems", [this] {
     refresh_problems();

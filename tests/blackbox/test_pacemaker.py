@@ -218,3 +218,13 @@ def test_a_hung_node_is_killed_before_the_stop_times_out(rig, cluster):
     assert cluster.act(node, "stop", CRM_meta_timeout=1500) == SUCCESS
     cluster.do(node, "start", "promote")
     assert serves(node)
+
+
+def test_a_start_does_not_serve_even_for_a_moment(rig, cluster):
+    events = rig.directory / "events"
+    node = Node(rig, "lone", node={"on_promote": ["sh", "-c", f"echo promote >>{events}"]})
+    node.do("format")
+    cluster.do(node, "start", "stop")
+    assert not events.exists()
+    cluster.do(node, "start", "promote")
+    wait_for(events.exists)
