@@ -8,7 +8,7 @@ namespace {
 
 constexpr Duration kConsultInterval = 1s;
 constexpr Duration kWriteCheckInterval = 10s;
-// A longer time without a request means that this process was paused.
+// In a longer time without an answer, etcd may have been restored.
 constexpr Duration kLongestGap = 2 * kConsultInterval;
 // The first request may fail only because etcd is slow.
 constexpr int kAttemptsAtStart = 2;
@@ -51,8 +51,8 @@ Duration Arbitration::step() {
   const bool consulted_before = consulted();
   const peer::Report before = ledger_.report();
   const Status outcome = consult();
-  const peer::Report own = ledger_.report();
   const peer::PairRecord stored = record();
+  const peer::Report own = ledger_.report();
   if (!consulted_before || has_gone_back(own, stored) ||
       (own.active() && stored.membership().epoch() >= epoch_of(own) && !has_published(own, stored)))
     on_news_();
@@ -60,7 +60,7 @@ Duration Arbitration::step() {
   {
     const Lock lock(mutex_);
     if (read_health_.ok()) rounds_in_contact_ = std::min(rounds_in_contact_ + 1, kRoundsAfterGap);
-    const bool barred = outcome.ok() && before.in_session() && !before.active() &&
+    const bool barred = outcome.ok() && before.in_session() && !is_sole_member(before) &&
                         is_member(before) &&
                         !(arbiter_allows_claim(own, stored) && is_agreed_record(own, stored));
     rounds_barred_ = barred ? std::min(rounds_barred_ + 1, kRoundsToCallItBarred) : 0;
@@ -84,7 +84,7 @@ Result<Arbiter::Entry> Arbitration::read() {
   const Lock lock(mutex_);
   read_health_ = entry.status();
   attempts_ = entry.ok() ? kAttemptsAtStart : std::min(attempts_ + 1, kAttemptsAtStart);
-  if (!entry.ok() || began > last_answer_ + kLongestGap) {
+  if (began > last_answer_ + kLongestGap) {
     in_contact_since_ = kNever;
     rounds_in_contact_ = 0;
   }
@@ -158,7 +158,9 @@ Status Arbitration::publish(const Arbiter::Entry& entry, const peer::Report& own
   TRY(write(entry, next));
   if (!renewed) return {};
   return ledger_.update([&](peer::PairState& state) {
-    if (state.membership().epoch() != epoch_of(own)) return;
+    // A standby of the first release may have joined meanwhile, and with that one no id is kept.
+    const bool keeps_no_id = state.membership().standby() != 0 && state.record_id() == 0;
+    if (state.membership().epoch() != epoch_of(own) || keeps_no_id) return;
     state.set_record_id(next.id());
     // A standby that joins later is told first.
     state.set_record_id_pending(state.membership().standby() != 0);
@@ -167,11 +169,15 @@ Status Arbitration::publish(const Arbiter::Entry& entry, const peer::Report& own
 
 Status Arbitration::remember_exclusion(const peer::Report& own, const peer::PairRecord& stored) {
   const uint64_t epoch = stored.membership().epoch();
-  // An active node must stop serving first, and a standby's peer will overrule the record.
+  // An active node must stop serving first, a standby's peer will overrule the record, a sole
+  // member needs no claim, and a stalled cache cannot store anything.
   if (own.active() || own.in_session() || arbiter_allows_claim(own, stored) ||
+      is_sole_member(own) || own.cache_stalled() ||
       epoch <= std::max(epoch_of(own), own.state().left_out_in_epoch()))
     return {};
-  return ledger_.update([&](peer::PairState& state) { state.set_left_out_in_epoch(epoch); });
+  return ledger_.update([&](peer::PairState& state) {
+    if (state.membership().epoch() == epoch_of(own)) state.set_left_out_in_epoch(epoch);
+  });
 }
 
 bool Arbitration::consulted() const {
@@ -202,8 +208,8 @@ Problems Arbitration::problems() const {
   const Lock lock(mutex_);
   if (rounds_barred_ < kRoundsToCallItBarred) return {};
   return {{"etcd-mismatch",
-           "this node's etcd does not hold what the active node has written, so this node could "
-           "not take over; give both nodes the same cluster in pair.etcd"}};
+           "this node's etcd does not hold the record that the nodes agreed on, so this node could "
+           "not go on alone; give both nodes the same cluster in pair.etcd"}};
 }
 
 }  // namespace dormouse

@@ -32,7 +32,8 @@ class Arbitration {
 
   // The arbiter has answered, or has had its chance to, since this node started.
   bool consulted() const;
-  // As last read or written; empty before that.
+  // As last read or written; empty before that. Take it before the report that it is compared with,
+  // or it may name a later generation.
   peer::PairRecord record() const;
   uint64_t highest_epoch_seen() const;
   // Fails while etcd does not answer, or would refuse a claim's write.
@@ -63,7 +64,7 @@ class Arbitration {
   Instant last_answer_ GUARDED_BY(mutex_);
   Instant in_contact_since_ GUARDED_BY(mutex_) = kNever;
   int rounds_in_contact_ GUARDED_BY(mutex_) = 0;
-  int rounds_barred_ GUARDED_BY(mutex_) = 0;  // in which this standby could not have claimed
+  int rounds_barred_ GUARDED_BY(mutex_) = 0;  // in which this member could not have claimed
 
   Instant write_check_at_;  // the worker's own
   Worker worker_;

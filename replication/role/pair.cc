@@ -72,7 +72,8 @@ void Pair::abort() {
 
 Duration Pair::step() {
   if (!settings_.paired) return step_single();
-  if (has_gone_back(ledger_.report(), arbitration_.record())) {
+  if (const peer::PairRecord stored = arbitration_.record();
+      has_gone_back(ledger_.report(), stored)) {
     const IoGuard guard(decisions_);
     notice_rollback(nullptr);
   }

@@ -66,8 +66,8 @@ void Pair::note_topology(peer::PairState& state) const {
 }
 
 bool Pair::notice_rollback(const peer::Report* other) {
-  const peer::Report own = ledger_.report();
   const peer::PairRecord stored = arbitration_.record();
+  const peer::Report own = ledger_.report();
   const peer::Generation* missing = other != nullptr ? missing_generation(own, *other) : nullptr;
   const char* witness = missing != nullptr ? "its peer" : "etcd";
   if (missing == nullptr) missing = missing_generation(own, stored);

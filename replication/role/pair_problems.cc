@@ -48,6 +48,11 @@ Problems Pair::own_problems() const {
   if (gate_.suspended() && ledger_.active()) {
     found.push_back({"demoted", "the active node has been demoted; run `dormouse promote`", "",
                      Problem::Impact::outage});
+  } else if (gate_.suspended() && context_.arbiter != nullptr) {
+    // Without etcd, a cluster manager is in charge, and promotes whichever node it needs.
+    found.push_back({"demoted",
+                     "this node has been demoted, and would take no clients after a failover; "
+                     "restart it, or run `dormouse switchover --take` on it"});
   }
   return found;
 }

@@ -54,8 +54,9 @@ bool should_yield(const peer::Report& own, const peer::Report& other) {
                        names_only(membership_of(other), own.node()) && !other.state().half_synced();
   if (!crossed && !(is_member(other) && includes(membership_of(other), own.node()))) return false;
   if (crossed ? own.state().half_synced() : !is_member(own)) return true;
-  if (has_changed_disk(own) != has_changed_disk(other)) return has_changed_disk(own);
   if (own.lost_memory() != other.lost_memory()) return own.lost_memory();
+  if (other.revision() > 0 && has_changed_disk(own) != has_changed_disk(other))
+    return has_changed_disk(own);
   return crossed ? own.node() < other.node() : membership_of(other).active() == other.node();
 }
 
@@ -106,7 +107,7 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
   }
   if (other != nullptr && !same_pair(own, *other)) other = nullptr;
   // A clone must neither hand over nor take over on the original's behalf.
-  if (other != nullptr && other->in_session())
+  if (other != nullptr && other->in_session() && !other->cache_stalled())
     return wait_for("the peer is still in a session; if that lasts, this node is a clone");
   if (other != nullptr && has_yielded_to(*other, own)) return {Move::adopt, "the peer handed over"};
   if (is_sole_member(own)) {

@@ -302,6 +302,8 @@ Status Lead::copy_changed(Replica& replica, bool peer_is_complete) {
 // Each step is safe to stop after: a node that thinks its peer a member only waits for it, and the
 // peer may take over only once it has been told.
 Status Lead::make_member(Replica& replica, const peer::Report& other) {
+  // While this node is alone, a new id for etcd's record needs nobody's agreement.
+  if (ledger_.state().membership().standby() == 0) options_.publish();
   TRY(unless_ended([&] {
     gate_.caught_up();
     gate_.require_peer();

@@ -125,6 +125,34 @@ TEST(Arbiter, ASlowEtcdDelaysAFailoverAndNoSwitchover) {
   });
 }
 
+TEST(Arbiter, TheActiveGoesOnWhenAStandbyDiesAtAnyMomentOfJoiningBesideASlowEtcd) {
+  for (Duration life = 0ms; life < 3s && !HasFailure(); life += 100ms) {
+    with_cluster({.paired = true}, [&](Cluster& cluster) {
+      cluster.etcd.delay = 400ms;
+      ASSERT_OK(cluster.stop(1));
+      cluster.boot(1);
+      cluster.runtime.sleep(life);
+      cluster.cut_power(1);
+      cluster.runtime.sleep(10s);
+      EXPECT_EQ(cluster.status(0)->role, Role::active) << cluster.status(0)->reason;
+    });
+  }
+}
+
+TEST(Arbiter, OneThatFailsARequestNowAndThenStillGrantsAFailover) {
+  with_cluster({.paired = true}, [](Cluster& cluster) {
+    ASSERT_OK(write_and_rest(cluster, 0));
+    cluster.cut_power(0);
+    for (int round = 0; round < 5; ++round) {
+      cluster.etcd.reachable[1] = false;
+      cluster.runtime.sleep(1200ms);
+      cluster.etcd.reachable[1] = true;
+      cluster.runtime.sleep(1500ms);
+    }
+    EXPECT_EQ(cluster.status(1)->role, Role::active);
+  });
+}
+
 TEST(Arbiter, AnIdlePairWritesNothingToEtcd) {
   with_cluster({.paired = true}, [](Cluster& cluster) {
     ASSERT_OK(write_and_rest(cluster, 0));
