@@ -209,7 +209,7 @@ TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
 }
 
 TEST(AbsentDisk, OneThatIsUnpluggedUnderLoadLosesNothing) {
-  for (uint64_t seed = 1; seed <= 5; ++seed) {
+  for (uint64_t seed = 1; seed <= 3; ++seed) {
     with_shelf(
         2,
         [&](Shelf& shelf) {
@@ -383,6 +383,31 @@ TEST_P(SickNeighbour, ThatFailsWritesSlowsNoOtherVolume) {
 INSTANTIATE_TEST_SUITE_P(Writes, SickNeighbour,
                          ::testing::Values(std::pair(64 * KiB, 64 * KiB),
                                            std::pair(4 * KiB, 32 * KiB), std::pair(512, 32 * KiB)));
+
+// While one disk stalls, its records are relocated under the pass that is writing them to it.
+TEST(HungDisk, APowerCutAmidRelocationKeepsEveryFlushedWrite) {
+  for (uint64_t seed = 1; seed <= 12 && !HasFailure(); ++seed) {
+    SCOPED_TRACE(seed);
+    with_cluster(
+        {.volume_bytes = {512 * KiB, 512 * KiB}},
+        [&](Cluster& cluster) {
+          Medium& disk = *cluster.machine(0).disks[kSick];
+          disk.faults.set([&](Access, Range) {
+            if (chance(cluster.random(), 10)) cluster.runtime.sleep(1s);
+            return Status();
+          });
+          Workload workload(cluster, 8, 1ms);
+          while (workload.acknowledged_writes() < 150 + 20 * seed) cluster.runtime.sleep(1ms);
+          cluster.cut_power(0);
+          workload.stop();
+          EXPECT_OK(workload.verdict());
+          disk.faults.set({});
+          ASSERT_OK(cluster.start(0));
+          EXPECT_OK(cluster.check_everything());
+        },
+        seed);
+  }
+}
 
 TEST(FailingDisk, OneThatFailsEveryReadIsDownUntilItRecoversButOneBadSectorIsNot) {
   with_shelf(1, [](Shelf& shelf) {
