@@ -1,11 +1,14 @@
 // A block device or a regular file, with direct I/O where that works.
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
+#include <filesystem>
 #include <thread>
 
 #include "cache/base/posix.h"
@@ -91,7 +94,11 @@ class FileDevice final : public Device {
     if ((may_deallocate && attempt(FALLOC_FL_PUNCH_HOLE)) || attempt(FALLOC_FL_ZERO_RANGE)) {
       return {};
     }
-    return Device::zero_sectors(offsets, may_deallocate);
+    // Some file systems, such as tmpfs and NFS, can do the same only in two steps.
+    if (regular_ && !may_deallocate && attempt(FALLOC_FL_PUNCH_HOLE) && attempt(0)) return {};
+    for (const Range run : may_deallocate ? allocated(offsets) : Ranges{offsets})
+      TRY(write_zeroes(run));
+    return {};
   }
 
   Descriptor file_;
@@ -104,9 +111,12 @@ std::string sysfs_value(const std::string& path) {
   return text.ok() ? trimmed(*text) : std::string();
 }
 
+std::string sysfs_directory(const struct statx& status) {
+  return fmt::format("/sys/dev/block/{}:{}", status.stx_rdev_major, status.stx_rdev_minor);
+}
+
 std::string block_identity(const struct statx& status) {
-  std::string disk =
-      fmt::format("/sys/dev/block/{}:{}", status.stx_rdev_major, status.stx_rdev_minor);
+  std::string disk = sysfs_directory(status);
   const std::string start = sysfs_value(disk + "/start");
   if (!start.empty()) disk += "/..";
   for (const char* source : {"/wwid", "/device/wwid", "/dm/uuid", "/md/uuid", "/serial"}) {
@@ -114,6 +124,45 @@ std::string block_identity(const struct statx& status) {
     if (!id.empty()) return start.empty() ? id : fmt::format("{} from sector {}", id, start);
   }
   return {};
+}
+
+// A hard disk may take a command to write zeroes too, but then it writes them. One that can also
+// discard unmaps the range instead.
+bool zeroes_by_discarding(const struct statx& status) {
+  std::string disk = sysfs_directory(status);
+  if (!sysfs_value(disk + "/start").empty()) disk += "/..";
+  const auto offers = [&](const char* limit) {
+    return std::strtoull(sysfs_value(disk + "/queue/" + limit).c_str(), nullptr, 10) > 0;
+  };
+  return offers("write_zeroes_max_bytes") && offers("discard_max_bytes");
+}
+
+// Punching the file itself, even past its end, would change its modification time, by which we
+// notice other writers. So a file system that is not known to punch is tried on a scratch file.
+bool can_punch_holes(const Descriptor& file, const std::string& path) {
+  struct statfs system {};
+  if (fstatfs(file.get(), &system) != 0) return false;
+  const auto type = static_cast<uint32_t>(system.f_type);
+  if (type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC || type == TMPFS_MAGIC) return true;
+  // ext2 has the same number, but no extents.
+  if (int flags = 0; type == EXT4_SUPER_MAGIC && ioctl(file.get(), FS_IOC_GETFLAGS, &flags) == 0 &&
+                     (flags & FS_EXTENT_FL) != 0)
+    return true;
+
+  std::error_code error;
+  const std::string directory = std::filesystem::canonical(path, error).parent_path();
+  if (error) return false;
+  Descriptor scratch(open(directory.c_str(), O_TMPFILE | O_RDWR | O_CLOEXEC, S_IRUSR | S_IWUSR));
+  if (!scratch.valid()) {
+    std::string name = directory + "/.dormouse-XXXXXX";
+    scratch = Descriptor(mkostemp(name.data(), O_CLOEXEC));
+    if (!scratch.valid()) return false;
+    unlink(name.c_str());
+  }
+  // A file that is bind-mounted need not be on its directory's file system.
+  struct statfs beside {};
+  return fstatfs(scratch.get(), &beside) == 0 && beside.f_type == system.f_type &&
+         fallocate(scratch.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, kPageBytes) == 0;
 }
 
 // The birth time tells a file from a later one that reuses its inode.
@@ -170,7 +219,7 @@ Result<std::unique_ptr<Device>> open_file_device(const std::string& path, Lockin
     info.identity = file_identity(status);
     info.size_bytes = status.stx_size;
     info.sector_bytes = try_direct_io(file, status);
-    info.zeroes_quickly = true;
+    info.zeroes_quickly = can_punch_holes(file, path);
   } else if (S_ISBLK(status.stx_mode)) {
     int sector = 0;
     if (ioctl(file.get(), BLKGETSIZE64, &info.size_bytes) != 0 ||
@@ -179,6 +228,7 @@ Result<std::unique_ptr<Device>> open_file_device(const std::string& path, Lockin
     }
     info.identity = block_identity(status);
     info.sector_bytes = static_cast<uint64_t>(sector);
+    info.zeroes_quickly = zeroes_by_discarding(status);
   } else {
     return fail(Fault::invalid, "{} is neither a block device nor a regular file", path);
   }
