@@ -32,6 +32,13 @@ Status check_device(const std::string& device) {
               "{} is not an NBD device, such as /dev/nbd0; is the nbd module loaded?", device);
 }
 
+bool has_relative_path(const std::string& text) {
+  Result<NbdUri> uri = NbdUri::parse(text);
+  const auto relative = [](const std::string& path) { return !path.empty() && path[0] != '/'; };
+  return uri.ok() && (relative(uri->socket) || relative(uri->credentials.psk_file) ||
+                      relative(uri->credentials.certificates));
+}
+
 // Speaks to the terminal until its socket is up, and to the system log afterwards.
 [[noreturn]] void run_in_background(const GatewayOptions& options) {
   // Until it listens, it is of no use without the command that waits for it.
@@ -48,9 +55,6 @@ Status check_device(const std::string& device) {
     const Descriptor null(open("/dev/null", O_RDWR));
     for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) dup2(null.get(), stream);
     prctl(PR_SET_PDEATHSIG, 0);
-    const auto has_relative_path = [](const std::string& uri) {
-      return uri.find("socket=") != uri.find("socket=/");
-    };
     if (std::ranges::none_of(options.relay.uris, has_relative_path)) std::ignore = chdir("/");
     detached = true;
   };

@@ -10,7 +10,8 @@
 
 namespace dormouse {
 
-// A gateway starts a new generation whenever it gives up on its connections.
+// A gateway starts a new generation whenever it gives up on its connections. One that is started
+// again has the same identity, and a higher generation.
 struct GatewayTag {
   uint64_t gateway = 0;  // 0 for any other client
   uint64_t generation = 0;
@@ -44,11 +45,13 @@ struct ExportLabel {
   uint64_t flushed_history = 0;
   uint64_t unflushed_history = 0;
   uint64_t epoch = 0;
-  uint64_t term = 0;  // differs between any two spells of serving, on any node
+  uint64_t term = 0;           // differs between any two spells of serving, on any node
+  bool zeroes_slowly = false;  // its disk would be written all over, so a tier passes on no trims
 
   std::string text() const {
-    return fmt::format("Dormouse volume {:x}, history {:x}.{:x}, epoch {}, term {:x}", volume,
-                       flushed_history, unflushed_history, epoch, term);
+    return fmt::format("Dormouse volume {:x}, history {:x}.{:x}, epoch {}, term {:x}{}", volume,
+                       flushed_history, unflushed_history, epoch, term,
+                       zeroes_slowly ? kZeroesSlowly : "");
   }
 
   static std::optional<ExportLabel> parse(const char* text) {
@@ -59,8 +62,12 @@ struct ExportLabel {
                                        ", epoch %" SCNu64 ", term %" SCNx64,
                                        &label.volume, &label.flushed_history,
                                        &label.unflushed_history, &label.epoch, &label.term) == 5;
-    return parsed ? std::optional(label) : std::nullopt;
+    if (!parsed) return std::nullopt;
+    label.zeroes_slowly = std::string_view(text).find(kZeroesSlowly) != std::string_view::npos;
+    return label;
   }
+
+  static constexpr std::string_view kZeroesSlowly = ", zeroes slowly";
 };
 
 }  // namespace dormouse

@@ -7,13 +7,12 @@
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
-#include <sys/stat.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #include <csignal>
 
 #include "server/gateway/local_client.h"
+#include "server/gateway/local_socket.h"
 
 namespace dormouse {
 namespace {
@@ -40,27 +39,6 @@ void become_safe_under_memory_pressure(Runtime& runtime) {
         "cannot lock memory; run as root if a file system is mounted through this gateway");
 }
 
-Result<Descriptor> listen_at(const std::string& path) {
-  sockaddr_un address{.sun_family = AF_UNIX};
-  if (path.size() >= sizeof address.sun_path)
-    return fail(Fault::invalid, "{}: a socket's path has at most {} bytes", path,
-                sizeof address.sun_path - 1);
-  std::memcpy(address.sun_path, path.data(), path.size());
-  const auto* generic = reinterpret_cast<sockaddr*>(&address);
-  if (struct stat status{}; lstat(path.c_str(), &status) == 0) {
-    const Descriptor probe(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-    if (!S_ISSOCK(status.st_mode) || connect(probe.get(), generic, sizeof address) == 0)
-      return fail(Fault::refused, "{} is in use; choose another --socket", path);
-    unlink(path.c_str());
-  }
-  Descriptor listener(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  const mode_t mask = umask(S_IRWXG | S_IRWXO);
-  const bool bound = bind(listener.get(), generic, sizeof address) == 0;
-  umask(mask);
-  if (!bound || listen(listener.get(), SOMAXCONN) != 0) return system_failure(errno, path);
-  return listener;
-}
-
 Descriptor watch_quit_signals() {
   sigset_t signals;
   sigemptyset(&signals);
@@ -71,14 +49,24 @@ Descriptor watch_quit_signals() {
 
 class Gateway {
  public:
-  Gateway(Runtime& runtime, Relay& relay, Descriptor listener, Descriptor quit, bool one_client)
+  Gateway(Runtime& runtime, LocalSocket& socket, const GatewayOptions& options)
       : runtime_(runtime),
-        relay_(relay),
-        listener_(std::move(listener)),
-        quit_(std::move(quit)),
-        one_client_(one_client) {}
+        socket_(socket),
+        one_client_(options.one_client),
+        relay_(runtime, with_identity(options.relay)) {}
 
-  Status run() {
+  Status await_node() {
+    const Instant complain_at = runtime_.now() + 2s;
+    for (bool complained = false; !relay_.info(); relay_.poll_once()) {
+      TRY(relay_.failure());
+      if (runtime_.now() > complain_at && !std::exchange(complained, true))
+        runtime_.warn("waiting for a node ({})", relay_.problems());
+    }
+    return {};
+  }
+
+  Status serve(Descriptor quit) {
+    quit_ = std::move(quit);
     while (!(leave_by_ != kNever && clients_.empty() &&
              (relay_.settled() || !relay_.failure().ok()))) {
       if (runtime_.now() > leave_by_)
@@ -91,6 +79,17 @@ class Gateway {
   }
 
  private:
+  RelayOptions with_identity(RelayOptions options) {
+    options.first_tag = socket_.first_tag();
+    // A node that has not met the successor yet would admit us.
+    options.may_connect = [this] { return socket_.check_not_replaced(); };
+    options.is_unused = [this] {
+      return std::ranges::none_of(clients_,
+                                  [](const auto& client) { return client->has_transmitted(); });
+    };
+    return options;
+  }
+
   void turn() {
     const bool leaving = leave_by_ != kNever;
     relay_.send_queued();
@@ -98,7 +97,7 @@ class Gateway {
     relay_.watch(watched_);
     const size_t own = watched_.size();
     watched_.push_back({leaving ? -1 : quit_.get(), POLLIN, 0});
-    watched_.push_back({leaving ? -1 : listener_.get(), POLLIN, 0});
+    watched_.push_back({leaving ? -1 : socket_.listener(), POLLIN, 0});
     for (const auto& client : clients_) watched_.push_back(client->interest());
     poll(watched_.data(), watched_.size(), relay_.patience_milliseconds());
 
@@ -119,16 +118,16 @@ class Gateway {
   }
 
   void accept_client() {
-    Descriptor socket(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
+    Descriptor socket(accept4(socket_.listener(), nullptr, nullptr, SOCK_CLOEXEC));
     if (socket.valid() && clients_.size() < kMaxClients)
       clients_.push_back(std::make_shared<LocalClient>(std::move(socket), relay_));
   }
 
   Runtime& runtime_;
-  Relay& relay_;
-  const Descriptor listener_;
-  const Descriptor quit_;
+  LocalSocket& socket_;
   const bool one_client_;
+  Relay relay_;
+  Descriptor quit_;
   bool had_client_ = false;
   Instant leave_by_ = kNever;
   std::vector<pollfd> watched_;
@@ -138,27 +137,15 @@ class Gateway {
 }  // namespace
 
 Status run_gateway(Runtime& runtime, const GatewayOptions& options) {
-  const bool wants_tls =
-      !options.relay.tls_psk_file.empty() || !options.relay.tls_certificates.empty();
-  for (const std::string& uri : options.relay.uris) {
-    if (wants_tls && !uri.starts_with("nbds"))
-      return fail(Fault::invalid, "{} would not use TLS; write it as nbds://", uri);
-  }
+  // First, since connecting to a node would fence a gateway that is serving there.
+  TRY_ASSIGN(const auto socket, LocalSocket::reserve(runtime, options.socket_path));
   become_safe_under_memory_pressure(runtime);
-  Relay relay(runtime, options.relay);
-  const Instant complain_at = runtime.now() + 2s;
-  for (bool complained = false; !relay.info(); relay.poll_once()) {
-    TRY(relay.failure());
-    if (runtime.now() > complain_at && !std::exchange(complained, true))
-      runtime.warn("waiting for a node ({})", relay.problems());
-  }
+  Gateway gateway(runtime, *socket, options);
+  TRY(gateway.await_node());
   Descriptor quit = watch_quit_signals();
-  TRY_ASSIGN(Descriptor listener, listen_at(options.socket_path));
+  TRY(socket->listen());
   if (options.on_listening) options.on_listening();
-  Status outcome =
-      Gateway(runtime, relay, std::move(listener), std::move(quit), options.one_client).run();
-  unlink(options.socket_path.c_str());
-  return outcome;
+  return gateway.serve(std::move(quit));
 }
 
 }  // namespace dormouse

@@ -10,11 +10,6 @@ namespace {
 
 using OwnedText = std::unique_ptr<char, decltype(&std::free)>;
 
-std::string last_error() {
-  const char* text = nbd_get_error();
-  return text != nullptr ? text : "connection closed";
-}
-
 // The last resort: scouts find a dead node sooner. It must outlast a spin-up, during which a node
 // whose workers are all waiting reads nothing.
 void give_up_after_a_minute(int socket) {
@@ -37,25 +32,21 @@ Link::~Link() {
     discard_unsent_on_close(nbd_aio_get_fd(handle()), false);
 }
 
-Result<std::unique_ptr<Link>> Link::dial(const std::string& uri, const RelayOptions& options,
-                                         Purpose purpose, GatewayTag tag, Instant now) {
-  std::unique_ptr<Link> link(new Link(purpose, tag, now));
+std::unique_ptr<Link> Link::dial(RemoteServer& server, Purpose purpose, GatewayTag tag,
+                                 Instant now) {
+  std::unique_ptr<Link> link(new Link(server.uri(), purpose, tag, now));
   nbd_handle* nbd = link->handle();
-  if (nbd == nullptr) return Status(Fault::io, last_error());
+  if (nbd == nullptr) {
+    link->die();
+    return link;
+  }
   nbd_set_opt_mode(nbd, true);
   nbd_set_full_info(nbd, true);
-  nbd_set_request_structured_replies(nbd, false);
+  nbd_set_request_structured_replies(nbd, purpose == Purpose::serve);
+  if (purpose == Purpose::serve) nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION);
   nbd_set_pread_initialize(nbd, false);
-  nbd_set_uri_allow_local_file(nbd, true);
-  if (!options.tls_psk_file.empty()) nbd_set_tls_psk_file(nbd, options.tls_psk_file.c_str());
-  if (!options.tls_certificates.empty())
-    nbd_set_tls_certificates(nbd, options.tls_certificates.c_str());
-  if (nbd_aio_connect_uri(nbd, uri.c_str()) < 0) {
-    // EINVAL is also the kernel's word for a blackhole route, which may pass.
-    if (nbd_get_errno() == EINVAL && last_error().find(": connect: ") == std::string::npos)
-      return fail(Fault::invalid, "{}: {}", uri, last_error());
-    link->die();
-  }
+  if (const Status started = server.start_connecting(nbd); !started.ok())
+    link->die(started.message());
   link->advance(0);
   return link;
 }
@@ -74,8 +65,23 @@ void Link::hold_packets(bool hold) {
   setsockopt(nbd_aio_get_fd(handle()), IPPROTO_TCP, TCP_CORK, &value, sizeof value);
 }
 
-void Link::die() {
-  if (state_ != State::dead) problem_ = last_error();
+void Link::count_traffic(uint64_t bytes) {
+  // A record holds up to 16 KiB, and each header may take one of its own.
+  tls_records_ += 3 + bytes / (16 * KiB);
+}
+
+Link::Renewal Link::renewal() const {
+  if (!uri_.uses_certificates() || tls_records_ < 12'000'000) return Renewal::not_due;
+  return tls_records_ < 14'000'000 ? Renewal::due : Renewal::overdue;
+}
+
+// libnbd gives no error number for this, only the words of GnuTLS.
+bool Link::failed_verification() const {
+  return problem_.find("certificate verification") != std::string::npos;
+}
+
+void Link::die(std::string why) {
+  if (state_ != State::dead) problem_ = std::move(why);
   state_ = State::dead;
 }
 
@@ -91,17 +97,17 @@ void Link::advance(short events) {
   if ((events & (POLLOUT | kTrouble)) != 0 && wants(LIBNBD_AIO_DIRECTION_WRITE) &&
       nbd_aio_notify_write(handle()) < 0)
     return die();
-  if (nbd_aio_is_dead(handle()) == 1 || nbd_aio_is_closed(handle()) == 1) return die();
+  // No call has failed, so libnbd's last error is about something else.
+  if (nbd_aio_is_dead(handle()) == 1 || nbd_aio_is_closed(handle()) == 1)
+    return die("the connection was closed");
   if (state_ == State::connecting && nbd_aio_is_negotiating(handle()) == 1) ask();
   if (state_ == State::asking && nbd_aio_is_connecting(handle()) != 1) read_info();
 }
 
 void Link::ask() {
   give_up_after_a_minute(nbd_aio_get_fd(handle()));
-  if (tag_.gateway != 0) {
-    const OwnedText volume(nbd_get_export_name(handle()), std::free);
-    nbd_set_export_name(handle(), ExportName{volume.get(), tag_}.text().c_str());
-  }
+  if (tag_.gateway != 0)
+    nbd_set_export_name(handle(), ExportName{uri_.export_name, tag_}.text().c_str());
   state_ = State::asking;
   const nbd_completion_callback none{};
   if ((purpose_ == Purpose::scout ? nbd_aio_opt_info(handle(), none)
@@ -111,24 +117,14 @@ void Link::ask() {
 
 void Link::read_info() {
   nbd_handle* nbd = handle();
-  const int64_t size = nbd_get_size(nbd);
-  if (size < 0 || (purpose_ == Purpose::serve && nbd_aio_is_ready(nbd) != 1)) {
-    state_ = State::dead;
-    problem_ =
-        "the server refused the export; check its name, and that TLS is used if it is required";
-    return;
+  if (nbd_get_size(nbd) < 0 || (purpose_ == Purpose::serve && nbd_aio_is_ready(nbd) != 1)) {
+    return die(
+        "the server refused the export; check its name, and that TLS is used if it is required");
   }
   const OwnedText description(nbd_get_export_description(nbd), std::free);
-  info_ = {.size_bytes = static_cast<uint64_t>(size),
-           .sector_bytes = static_cast<uint64_t>(
-               std::max<int64_t>(nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM), 1)),
-           .read_only = nbd_is_read_only(nbd) == 1,
-           .multi_conn = nbd_can_multi_conn(nbd) == 1,
-           .can_flush = nbd_can_flush(nbd) == 1,
-           .can_fua = nbd_can_fua(nbd) == 1,
-           .can_zero = nbd_can_zero(nbd) == 1,
-           .can_trim = nbd_can_trim(nbd) == 1,
-           .label = ExportLabel::parse(description.get())};
+  info_ = {NbdExport::of(nbd), ExportLabel::parse(description.get())};
+  // Dormouse limits only what carries data.
+  if (info_.label) info_.max_command_bytes = 4 * GiB;
   state_ = State::ready;
   if (purpose_ == Purpose::serve) discard_unsent_on_close(nbd_aio_get_fd(nbd), true);
   if (purpose_ == Purpose::scout) nbd_aio_opt_abort(nbd);

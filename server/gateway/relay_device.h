@@ -6,7 +6,7 @@
 namespace dormouse {
 
 // A volume of another pair, or of any NBD server, as a device that rides through its failovers.
-// Requests take turns, and wait for as long as the options allow.
+// Requests take turns. One that outlasts the options' wait limit fails, and the next tries again.
 Result<std::unique_ptr<Device>> open_relay_device(Runtime& runtime, RelayOptions options);
 
 }  // namespace dormouse

@@ -1,17 +1,52 @@
 #include "server/plugin/clients.h"
 
 #include <fcntl.h>
+#include <netdb.h>
 #include <sys/socket.h>
+
+#include <array>
 
 namespace dormouse {
 namespace {
 
 constexpr size_t kMaxClients = 1024;
+constexpr size_t kMaxRememberedGateways = 4 * kMaxClients;
+
+// Empty for a Unix socket.
+std::string host_at_other_end(int socket) {
+  sockaddr_storage address{};
+  socklen_t size = sizeof address;
+  auto* generic = reinterpret_cast<sockaddr*>(&address);
+  std::array<char, NI_MAXHOST> host{};
+  const bool known =
+      getpeername(socket, generic, &size) == 0 && address.ss_family != AF_UNIX &&
+      getnameinfo(generic, size, host.data(), host.size(), nullptr, 0, NI_NUMERICHOST) == 0;
+  return known ? host.data() : "";
+}
+
 }  // namespace
 
 void Client::drop() {
   dropped = true;
   shutdown(socket.get(), SHUT_RDWR);
+}
+
+void Clients::note_generation(GatewayTag tag, const std::string& host) {
+  const Instant now = runtime_.now();
+  const Lock lock(mutex_);
+  NewestGeneration& newest = gateways_[tag.gateway];
+  if (tag.generation >= newest.generation) newest = {tag.generation, host, now};
+  if (gateways_.size() <= kMaxRememberedGateways) return;
+  gateways_.erase(std::ranges::min_element(
+      gateways_, {}, [](const auto& gateway) { return gateway.second.seen_at; }));
+}
+
+// Two hosts resumed from one memory image may have gateways of one identity, and both must be
+// served. The earlier is dropped when the later connects, comes back, and then disturbs nobody.
+bool Clients::is_superseded(GatewayTag tag, const std::string& host) const {
+  const auto newest = gateways_.find(tag.gateway);
+  return newest != gateways_.end() && tag.generation < newest->second.generation &&
+         host == newest->second.host;
 }
 
 bool Clients::fence_earlier(GatewayTag tag) {
@@ -29,6 +64,8 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
                              int socket) {
   // It could not be dropped, and so would be sent errors.
   if (socket < 0) return fail(Fault::refused, "nbdkit's --oldstyle and --single are not supported");
+  const std::string host = host_at_other_end(socket);
+  if (tag.gateway != 0) note_generation(tag, host);
   const Instant deadline = runtime_.now() + 500ms;
   while (tag.gateway != 0 && !fence_earlier(tag)) {
     if (runtime_.now() > deadline)
@@ -40,6 +77,9 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
   // nbdkit does not, so a host that died silently would keep its threads for ever.
   keep_alive(own.get(), 30s, 9);
   const Lock lock(mutex_);
+  // Under the lock that adds it, so that a later generation either drops this client or is seen
+  // here.
+  if (is_superseded(tag, host)) return fail(Fault::not_serving, "a later gateway has replaced it");
   if (clients_.size() >= kMaxClients)
     return fail(Fault::refused, "a node takes at most {} connections", kMaxClients);
   // Counted first, so that a removal either sees this client or is seen by it.

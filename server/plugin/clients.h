@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <list>
+#include <map>
 
 #include "replication/session/gate.h"
 #include "server/gateway/export_label.h"
@@ -37,17 +38,26 @@ class Clients {
   explicit Clients(Runtime& runtime) : runtime_(runtime) {}
 
   // A gateway's earlier generations are dropped first, and their changes waited for, so that a
-  // write which it has given up on cannot land after one that it sends now.
+  // write which it has given up on cannot land after one that it sends now. They are refused from
+  // then on, so that a gateway which has been replaced stays out.
   Result<Client*> add(Volume& volume, bool read_only, Term term, GatewayTag tag, int socket);
   void remove(const Client* client);
   void drop_all();
 
  private:
+  struct NewestGeneration {
+    uint64_t generation = 0;
+    std::string host;  // the address that it came from
+    Instant seen_at;
+  };
+  void note_generation(GatewayTag tag, const std::string& host);
+  bool is_superseded(GatewayTag tag, const std::string& host) const REQUIRES(mutex_);
   bool fence_earlier(GatewayTag tag);
 
   Runtime& runtime_;
   Mutex mutex_;
   std::list<std::unique_ptr<Client>> clients_ GUARDED_BY(mutex_);
+  std::map<uint64_t, NewestGeneration> gateways_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dormouse
