@@ -25,14 +25,15 @@ DrillResult run_scenario(Runtime& runtime, const std::string& name, const RelayO
   const VerifyingLoad::Tally& tally = result.tally = (*load)->finish();
   if (tally.writes_lost > 0) {
     result.failure = fail(Fault::corrupt, "{} acknowledged writes were lost", tally.writes_lost);
-  } else if (tally.errors > 0) {
+  } else if (tally.errors > 0 && result.failure.ok()) {
     result.failure =
         tally.failure.ok() ? fail(Fault::io, "{} requests failed", tally.errors) : tally.failure;
   }
   return result;
 }
 
-Status report_drill(const std::vector<DrillResult>& results, bool as_json) {
+Status report_drill(const std::vector<DrillResult>& results, bool as_json,
+                    const std::string& state) {
   Status verdict;
   nlohmann::ordered_json rows = nlohmann::ordered_json::array();
   std::string table = fmt::format("{:<16}{:>9}{:>17}{:>13}{:>20}\n", "scenario", "stall",
@@ -50,7 +51,10 @@ Status report_drill(const std::vector<DrillResult>& results, bool as_json) {
                          seconds(tally.longest_stall), tally.writes_verified, tally.writes_lost,
                          seconds(time_to_redundancy), failure.ok() ? "passed" : "FAILED");
   }
-  const nlohmann::ordered_json document{{"passed", verdict.ok()}, {"scenarios", rows}};
+  nlohmann::ordered_json document{{"passed", verdict.ok()}, {"scenarios", rows}};
+  if (!state.empty()) document["state"] = state;
+  // After a failure it is part of the error message.
+  if (!state.empty() && verdict.ok()) table += state + "\n";
   fmt::print("{}", as_json ? document.dump(2) + "\n" : table);
   return verdict;
 }

@@ -28,8 +28,9 @@ struct DrillResult {
 DrillResult run_scenario(Runtime& runtime, const std::string& name, const RelayOptions& relay,
                          bool writes, const std::function<Status()>& disturb,
                          const std::function<Status()>& await_redundancy);
-// Prints the results, and fails if any did.
-Status report_drill(const std::vector<DrillResult>& results, bool as_json);
+// Prints the results, and fails if any did. `state` says how a live pair was left.
+Status report_drill(const std::vector<DrillResult>& results, bool as_json,
+                    const std::string& state = {});
 
 Status drill_scratch_pair(Runtime& runtime, const DrillOptions& options);
 Status drill_live_pair(Runtime& runtime, const Config& config, const DrillOptions& options);

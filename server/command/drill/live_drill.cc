@@ -1,86 +1,168 @@
-// A switchover there and back, on a pair that is in use.
+// A switchover there and back, on a pair that is in use. Whatever goes wrong on the way, the drill
+// puts the roles back at once, and says how it left the pair.
 #include <nlohmann/json.hpp>
 
 #include "server/command/control_client.h"
-#include "server/command/drill/drill.h"
-#include "server/config/values.h"
+#include "server/command/drill/live_route.h"
+#include "server/command/stop_signal.h"
 
 namespace dormouse {
 namespace {
 
-std::string uri_for(Endpoint endpoint, const std::string& host_if_any, const std::string& volume,
-                    bool tls) {
-  if (endpoint.host == "0.0.0.0" || endpoint.host == "::") endpoint.host = host_if_any;
-  std::string uri = fmt::format("{}://{}/", tls ? "nbds" : "nbd", endpoint.text());
-  for (const char letter : volume)
-    uri += fmt::format("%{:02X}", static_cast<unsigned char>(letter));
-  return uri;
-}
+constexpr Duration kServiceLimit = 5s;
+// A hook may have to move the address that hosts use, and it is given this long.
+constexpr Duration kHookAllowance = 30s;
+constexpr Duration kResyncLimit = 60s;
+// For a pair that is in sync, to be rid of what else its status complains of.
+constexpr Duration kCalmDownLimit = 5s;
 
-std::string export_name_in(const std::string& uri) {
-  const std::string place = uri.substr(0, uri.find('?'));
-  const size_t slash = place.find('/', place.find("://") + 3);
-  std::string name;
-  for (size_t at = slash + 1; slash != std::string::npos && at < place.size(); ++at) {
-    const bool escaped = place[at] == '%';
-    name += escaped ? static_cast<char>(std::strtol(place.substr(at + 1, 2).c_str(), nullptr, 16))
-                    : place[at];
-    if (escaped) at += 2;
-  }
-  return name;
-}
+// The pair, as this node sees it.
+struct PairView {
+  std::string role;
+  std::string summary;
+  std::string peer_name;
+  std::string peer_listen;
+  bool safe = false;
+  bool in_sync = false;
+};
 
-Status await_safe(Runtime& runtime, const Config& config, Duration limit) {
-  for (const Instant deadline = runtime.now() + limit;; runtime.sleep(10ms)) {
-    TRY_ASSIGN(const nlohmann::json status, ask_status(runtime, config));
-    if (status["health"] == "safe") return {};
-    if (runtime.now() >= deadline)
-      return Status(Fault::refused, status["summary"].get<std::string>());
+class LiveDrill {
+ public:
+  LiveDrill(Runtime& runtime, const Config& config, const DrillOptions& options)
+      : runtime_(runtime), config_(config), options_(options) {}
+
+  Status run() {
+    TRY(prepare());
+    std::vector<DrillResult> results{switch_under_load("switchover", other_role())};
+    if (results.back().failure.ok())
+      results.push_back(switch_under_load("switchover-back", before_.role));
+    if (!results.back().failure.ok()) restore_roles();
+    const std::string state = describe_state();
+    const Status verdict = report_drill(results, options_.json, state);
+    return verdict.ok() ? verdict : fail(verdict.fault(), "{}\n{}", verdict.message(), state);
   }
-}
+
+ private:
+  Status prepare() {
+    TRY_ASSIGN(before_, look());
+    if (!before_.safe)
+      return fail(Fault::refused, "a drill needs a healthy pair in sync: {}", before_.summary);
+    TRY_ASSIGN(route_, LiveRoute::plan(config_, options_, before_.peer_listen));
+    Status reachable = route_->check_every_server_listens();
+    if (reachable.ok())
+      reachable = route_->await_service(runtime_, kServiceLimit, [this] { return stop_.wait(); });
+    if (reachable.ok()) return {};
+    return fail(reachable.fault(),
+                "{}; nothing was switched. Make sure that hosts can reach both nodes, or give the "
+                "URIs that they use with --uri",
+                reachable.message());
+  }
+
+  std::string other_role() const { return before_.role == "active" ? "standby" : "active"; }
+
+  Result<PairView> look() {
+    TRY_ASSIGN(const nlohmann::json status, ask_status(runtime_, config_));
+    const auto text = [](const nlohmann::json& value) {
+      return value.is_string() ? value.get<std::string>() : std::string();
+    };
+    const nlohmann::json& peer = status.at("peer");
+    return PairView{.role = text(status.at("role")),
+                    .summary = text(status.at("summary")),
+                    .peer_name = text(peer.at("name")),
+                    .peer_listen = text(peer.at("listen")),
+                    .safe = status.at("health") == "safe",
+                    .in_sync = peer.at("state") == "in-sync"};
+  }
+
+  Status switch_to(const std::string& role) {
+    admin::Request request;
+    role == "active" ? request.mutable_take_switchover() : request.mutable_switchover();
+    return ask_node(runtime_, config_, request).status();
+  }
+
+  Duration service_limit() const {
+    const bool address_may_float = !options_.relay.uris.empty() && !config_.on_promote.empty();
+    return kServiceLimit + (address_may_float ? kHookAllowance : 0s);
+  }
+
+  DrillResult switch_under_load(const std::string& name, const std::string& role) {
+    // Before the load is ended, for that waits for its requests, and so would the hosts.
+    const auto undo_if_failed = [this](const Status& outcome) {
+      if (!outcome.ok()) restore_roles();
+      return outcome;
+    };
+    RelayOptions relay = route_->relay();
+    relay.wait_limit = service_limit() + 25s;
+    DrillResult result = run_scenario(
+        runtime_, name, relay, !options_.scratch_volume.empty(),
+        [&] { return undo_if_failed(switch_and_await_service(role)); },
+        [&] { return undo_if_failed(await_safe(role)); });
+    // A hook runs beside the switchover, so it may have failed since.
+    if (result.failure.ok()) result.failure = await_safe(role);
+    return result;
+  }
+
+  Status switch_and_await_service(const std::string& role) {
+    if (stop_.wait()) return fail(Fault::refused, "interrupted");
+    TRY(switch_to(role));
+    return route_->await_service(runtime_, service_limit(), [this] { return stop_.wait(); });
+  }
+
+  Status await_safe(const std::string& role) {
+    for (Instant deadline = runtime_.now() + kResyncLimit;; runtime_.sleep(10ms)) {
+      if (stop_.wait()) return fail(Fault::refused, "interrupted");
+      TRY_ASSIGN(const PairView pair, look());
+      if (pair.safe && pair.role == role) return {};
+      if (pair.safe) return fail(Fault::io, "the nodes changed roles again by themselves");
+      if (pair.in_sync) deadline = std::min(deadline, runtime_.now() + kCalmDownLimit);
+      if (runtime_.now() >= deadline) return {Fault::refused, pair.summary};
+    }
+  }
+
+  // Goes by what the node reports, and not by what was asked of it: a switchover that failed may
+  // have happened, or not. It forces nothing, and signals do not end it.
+  void restore_roles() {
+    if (restore_by_ == kNever) restore_by_ = runtime_.now() + kResyncLimit;
+    do {
+      Result<PairView> pair = look();
+      if (!pair.ok() || pair->role == before_.role) return;
+      if (pair->role == other_role() && pair->in_sync && switch_to(before_.role).ok()) return;
+      runtime_.sleep(200ms);
+    } while (runtime_.now() < restore_by_);
+  }
+
+  std::string describe_state() {
+    const Status served = route_->await_service(runtime_, service_limit(), [] { return false; });
+    const std::string service =
+        served.ok() ? "clients are served" : "CLIENTS ARE NOT SERVED: " + served.message();
+    Result<PairView> pair = look();
+    if (!pair.ok()) return fmt::format("{}; {}.", pair.status().message(), service);
+    if (pair->role != "active" && pair->role != "standby")
+      return fmt::format("Node \"{}\" is {}, and {}. {}", config_.name, pair->role, service,
+                         pair->summary);
+    const std::string& active = pair->role == "active" ? config_.name : before_.peer_name;
+    if (pair->role == before_.role)
+      return fmt::format("Node \"{}\" is active, as before, and {}. {}", active, service,
+                         pair->summary);
+    return fmt::format(
+        "Node \"{}\" is active now, and {}; to go back, run `dormouse switchover` there once the "
+        "pair is in sync. {}",
+        active, service, pair->summary);
+  }
+
+  StopSignal stop_;
+  Runtime& runtime_;
+  const Config& config_;
+  const DrillOptions& options_;
+  PairView before_;
+  std::unique_ptr<LiveRoute> route_;
+  Instant restore_by_ = kNever;
+};
 
 }  // namespace
 
 Status drill_live_pair(Runtime& runtime, const Config& config, const DrillOptions& options) {
-  TRY(await_safe(runtime, config, 0s).within("a drill needs a healthy pair in sync"));
-  const bool writes = !options.scratch_volume.empty();
-  if (writes && config.find_volume(options.scratch_volume) == nullptr)
-    return fail(Fault::invalid, "there is no volume \"{}\"", options.scratch_volume);
-  const std::string volume = writes ? options.scratch_volume : config.volumes[0].name;
-  for (const std::string& uri : options.relay.uris) {
-    if (writes && export_name_in(uri) != volume) {
-      return fail(Fault::refused, "{} does not name the scratch volume \"{}\"; nothing was written",
-                  uri, volume);
-    }
-  }
-  TRY_ASSIGN(const nlohmann::json status, ask_status(runtime, config));
-
-  RelayOptions relay = options.relay;
-  relay.wait_limit = 30s;
-  if (relay.uris.empty()) {
-    const bool tls = config.uses_tls();
-    TRY_ASSIGN(const Endpoint peer,
-               parse_endpoint(status["peer"]["listen"].get<std::string>(), config.listen.port));
-    if (is_loopback(peer.host) && !is_loopback(config.pair.peer.host)) {
-      return fail(Fault::refused,
-                  "the peer serves on its loopback address only, so no host could follow a "
-                  "switchover; set its node.listen");
-    }
-    relay.uris = {uri_for(config.listen, "localhost", volume, tls),
-                  uri_for(peer, config.pair.peer.host, volume, tls)};
-  }
-
-  std::vector<DrillResult> results;
-  bool active_here = status["role"] == "active";
-  for (const char* name : {"switchover", "switchover-back"}) {
-    admin::Request request;
-    active_here ? request.mutable_switchover() : request.mutable_take_switchover();
-    active_here = !active_here;
-    results.push_back(run_scenario(
-        runtime, name, relay, writes, [&] { return ask_node(runtime, config, request).status(); },
-        [&] { return await_safe(runtime, config, 60s); }));
-  }
-  return report_drill(results, options.json);
+  return LiveDrill(runtime, config, options).run();
 }
 
 }  // namespace dormouse
