@@ -32,7 +32,8 @@ class RationedRuntime final : public Runtime {
 
 TEST(ConnectionServer, LosesOnlyTheConnectionThatGetsNoThread) {
   RationedRuntime runtime;
-  const std::string path = fmt::format("{}/dormouse-server-{}.sock", testing::TempDir(), getpid());
+  const std::string path =
+      fmt::format("{}/dormouse-server-{}.sock", ::testing::TempDir(), getpid());
   auto listener = listen_unix(runtime, path);
   ASSERT_TRUE(listener.ok());
   ConnectionServer server(runtime, std::move(*listener), [&](ConnectionServer::Connection& served) {
