@@ -153,8 +153,10 @@ Duration Pair::step_active() {
     if (claimed.is(Fault::refused))
       step_down(claimed.message());
     else if (!claimed.ok())
-      reason_.set("writes wait, because the peer is gone and etcd has not let this node go on: " +
-                  claimed.message() + "; if the peer is down, run `dormouse promote --force`");
+      reason_.set(fmt::format(
+          "writes wait, because the peer is gone and {}{}; if the peer is down, run `dormouse "
+          "promote --force`",
+          arbitration_.health().ok() ? "" : "etcd cannot be asked: ", claimed.message()));
   } else if (context_.arbiter != nullptr) {
     heed_arbiter(ledger_.report());
   }

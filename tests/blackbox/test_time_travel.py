@@ -56,7 +56,9 @@ def test_a_node_restored_from_a_backup_is_brought_up_to_date(rig, etcd, restored
     nodes = rig.pair(etcd, size=8 * MiB, pair={"timeout": "3s"})
     write(nodes[0], b"1")
     restore = back_up(nodes[restored])
-    write(nodes[0], b"2")
+    # The second flush tells the standby that the active has the first write for good.
+    for _ in range(2):
+        write(nodes[0], b"2")
     nodes[0].do("drain")
     restore()
     nodes[restored].start()
