@@ -295,7 +295,8 @@ const char* on_export_description(void* handle) {
   const Pair::History history = plugin().node->pair().history();
   const uint64_t volume = history.origin + checksum(text_bytes(client_of(handle).volume.name), 0);
   return nbdkit_strdup_intern(ExportLabel{volume, history.flushed, history.unflushed, history.epoch,
-                                          plugin().run + client_of(handle).term}
+                                          plugin().run + client_of(handle).term,
+                                          !client_of(handle).volume.disk.info().zeroes_quickly}
                                   .text()
                                   .c_str());
 }
@@ -364,7 +365,10 @@ int on_extents(void* handle, uint32_t count, uint64_t offset, uint32_t flags,
     const bool one = (flags & NBDKIT_FLAG_REQ_ONE) != 0;
     const Range range = range_of(client, count, offset)
                             .piece(address_of(client.volume.id, offset), one ? 256 * MiB : 8 * GiB);
-    TRY_ASSIGN(const RangeSet data, gate().data_in(client.term, range));
+    TRY_ASSIGN(const RangeSet exact, gate().data_in(client.term, range));
+    // QEMU rounds a hole that ends within a sector up, and would skip the data after it.
+    RangeSet data;
+    for (const Range run : exact.within()) data.add(run.widen(512));
     Address at = range.begin;
     const auto add_until = [&](Address end, uint32_t type) {
       const Range extent{std::exchange(at, end), end};

@@ -87,14 +87,14 @@ def test_a_trim_writes_no_holes_and_they_show_above(rig, tier, zeroing):
 
 
 def test_a_trim_is_not_passed_to_a_pair_that_zeroes_slowly(rig):
-    label = "Dormouse volume 1, history 0.0, epoch 1, term 1, zeroes slowly"
-    naming = ["exportname-list=empty", f"exportdesc=fixed:{label}"]
-    server = Nbdkit(rig, "lower", "--filter=exportname", "memory", "1G", *naming)
-    connect(server.uri).pwrite(b"kept", 0)
-    node = node_over(rig, server, tier=True)
+    disk = rig.nbdkit("disk", "--filter=nozero", "memory", "1G")
+    lower = rig.single("lower", volumes=[{"backing": disk}])
+    connect(lower.uri()).pwrite(b"kept", 0)
+    node = rig.single(volumes=[{"backing": [lower.uri()]}])
     connect(node.uri()).trim(GiB, 0)
     node.do("drain")
-    assert not server.sizes("Zero") and connect(node.uri()).pread(4, 0) == b"kept"
+    lower.do("drain")
+    assert connect(disk).pread(4, 0) == b"kept"
 
 
 def test_a_trim_reaches_a_block_device_that_can_discard(rig, root):

@@ -51,8 +51,11 @@ def test_qemu_reads_to_the_end_of_a_size_that_is_no_multiple_of_512(rig):
     assert copy.read_bytes()[8 * MiB + 93 :].rstrip(b"\0") == b"the end"
 
 
-def test_qemu_copies_data_that_begins_and_ends_within_a_sector(rig):
-    uri, copy = rig.gateway(rig.single(size=8 * MiB).uri())[0], rig.directory / "copy.img"
+@pytest.mark.parametrize("through_gateway", [False, True])
+def test_qemu_copies_data_that_begins_and_ends_within_a_sector(rig, through_gateway):
+    uri, copy = rig.single(size=8 * MiB).uri(), rig.directory / "copy.img"
+    if through_gateway:
+        uri = rig.gateway(uri)[0]
     handle = connect(uri)
     for at in (1, 700, 4090, MiB + 511, 2 * MiB + 93):
         handle.pwrite(b"a few bytes", at)
