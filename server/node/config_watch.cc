@@ -52,10 +52,10 @@ std::string ConfigWatch::note_pending(const std::vector<std::string>& settings) 
   return clause;
 }
 
-void ConfigWatch::note_reload(const Config& running, const Status& outcome) {
+void ConfigWatch::note_reload(const Config& running, const Status& outcome, bool file_at_fault) {
   if (outcome.ok()) return failed_reload_.set({});
   Result<Config> file = load_config(running.path);
-  failed_reload_.set({outcome, !says_the_same(running, file)});
+  failed_reload_.set({outcome, file_at_fault && !says_the_same(running, file)});
 }
 
 Problems ConfigWatch::look(const Config& running) {

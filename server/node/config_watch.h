@@ -14,7 +14,8 @@ class ConfigWatch {
  public:
   // What the latest reload could not put in force. Returns a clause that says so, or nothing.
   std::string note_pending(const std::vector<std::string>& settings);
-  void note_reload(const Config& running, const Status& outcome);
+  // `file_at_fault` unless something else failed too, such as reading the TLS keys.
+  void note_reload(const Config& running, const Status& outcome, bool file_at_fault);
   // Reads the files again. One thread at a time.
   Problems look(const Config& running);
 

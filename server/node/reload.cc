@@ -97,7 +97,7 @@ Result<std::string> Node::reload(bool discard_dirty_data) {
                   ? failure
                   : fail(failure.fault(), "{}; and {}", outcome.message(), failure.message());
   }
-  config_watch_.note_reload(*config(), outcome);
+  config_watch_.note_reload(*config(), outcome, credentials.ok());
   refresh_problems();
   if (outcome.ok()) return trimmed(done);
   return done.empty() ? outcome : outcome.within(done + "But the reload failed");

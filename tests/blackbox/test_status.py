@@ -8,7 +8,7 @@ import urllib.request
 
 import pytest
 from rig.load import connect
-from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, form_pair, run
+from rig.nodes import DORMOUSE, ROOT, MiB, Node, await_in_sync, form_pair, run, wait_for
 
 
 def attempt(node, *arguments):
@@ -308,3 +308,20 @@ def test_the_alert_rules_tell_an_outage_from_a_risk(rig):
     rules = str(ROOT / "deploy/monitoring/alerts.yml")
     path.write_text(json.dumps({"rule_files": [rules], "tests": [test]}))
     run("promtool", "test", "rules", path)
+
+
+def test_a_repeated_warning_is_counted_once_it_has_stopped(rig):
+    runs = rig.directory / "runs"
+    runs.touch()
+    node = rig.single(node={"on_promote": ["sh", "-c", f"printf x >>{runs}; exit 1"]})
+    await_problem(node, "hook-failed")
+    wait_for(lambda: node.do("reload") and runs.stat().st_size >= 30)
+
+    def failures_in_log():
+        lines = re.findall(
+            r"on_promote failed.*?(?:the last of (\d+) like it.*)?$", node.log(), re.M
+        )
+        assert len(lines) < 20
+        return sum(int(count or 1) for count in lines)
+
+    wait_for(lambda: failures_in_log() == runs.stat().st_size, what=node.log)
