@@ -147,7 +147,7 @@ class Checker {
     for (const VolumeConfig& volume : config_.volumes) {
       const VolumeConfig* known = running.in_force.find_volume(volume.name);
       if (known == nullptr) {
-        if (auto setup = check_volume(disks, volume))
+        if (const auto setup = check_volume(disks, volume); setup && setup->device)
           say("warning", "volume", fmt::format("\"{}\" waits for `dormouse reload`", volume.name));
         continue;
       }
@@ -161,7 +161,11 @@ class Checker {
     }
     for (const json& volume : running.status["volumes"]) {
       const auto name = volume["name"].get<std::string>();
-      if (config_.find_volume(name) != nullptr) continue;
+      if (const VolumeConfig* wanted = config_.find_volume(name)) {
+        const Status kept = check_size_is_kept(name, volume["size_bytes"], wanted->size_bytes);
+        if (!kept.ok()) complain("volume", kept.message());
+        continue;
+      }
       const auto dirty = volume["dirty_bytes"].get<uint64_t>();
       const std::string text = fmt::format(
           "\"{}\" has left the file with {} of dirty data; `dormouse reload` drains and removes it",
@@ -216,16 +220,16 @@ class Checker {
   }
 
   void check_storage() {
-    const int problems_before = problems_;
-    report("cache", check_cache(open_cache_device(config_)));
+    const Result<std::string> cache = check_cache(open_cache_device(config_));
+    report("cache", cache);
     DiskOpener disks(runtime_);
     std::vector<VolumeSetup> setups;
     for (const VolumeConfig& volume : config_.volumes) {
       if (auto setup = check_volume(disks, volume)) setups.push_back(std::move(*setup));
     }
-    if (formatted_ && problems_ == problems_before) {
+    if (cache.ok() && formatted_ && setups.size() == config_.volumes.size()) {
       confirm("recovery", rehearse_recovery(runtime_, config_, std::move(setups)),
-              "the cache can be read, and belongs to these disks");
+              "the cache can be read, and belongs to the disks that are there");
     }
   }
 
@@ -256,13 +260,15 @@ class Checker {
   }
 
   std::optional<VolumeSetup> check_volume(DiskOpener& disks, const VolumeConfig& volume) {
-    Result<VolumeSetup> setup = disks.open(volume, config_.disk_locking());
+    Result<VolumeSetup> setup =
+        disks.open(volume, config_.disk_locking(), DiskOpener::IfAbsent::go_on);
     report("volume", setup.ok() ? check_disk(volume, *setup) : setup.status());
     return setup.ok() ? std::optional(std::move(*setup)) : std::nullopt;
   }
 
   static Result<std::string> check_disk(const VolumeConfig& volume, const VolumeSetup& setup) {
-    TRY(check_volume_limits(volume.name, setup.device->info()));
+    TRY(setup.absence.within(fmt::format("volume.backing of \"{}\"", volume.name)));
+    TRY(check_volume_limits(volume.name, setup.device->info(), volume.size_bytes));
     const Status power = setup.spindle->test_driver();
     if (!power.ok() && setup.spindle->controlled())
       return power.within(fmt::format("\"{}\": check volume.power", volume.name));

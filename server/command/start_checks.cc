@@ -83,7 +83,13 @@ Status rehearse_recovery(Runtime& runtime, const Config& config, std::vector<Vol
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
   // A store writes nothing until it is activated.
   TRY_ASSIGN(const auto store, Store::load(runtime, std::move(device), ring.memory()));
-  return bind_volumes(*store, std::move(volumes), {.shared = config.pair.shared_disks}).status();
+  TRY(bind_volumes(*store, std::move(volumes), {.shared = config.pair.shared_disks}));
+  for (const Volume* volume : store->volumes.all()) {
+    if (volume->disk.down() && volume->disk.state() != Disk::State::absent)
+      return volume->disk.health().within(
+          fmt::format("volume \"{}\" would be offline", volume->name));
+  }
+  return {};
 }
 
 Status check_program(const Command& command) {

@@ -21,10 +21,18 @@ bool takes_effect_at_format(const std::string& key) {
 }
 
 bool reload_applies(const std::string& key) {
-  return key == "volume.mode" || key == "volume.read_only";
+  return std::ranges::find(kKeysThatReloadApplies, key) != kKeysThatReloadApplies.end();
 }
 
 }  // namespace
+
+Status check_size_is_kept(const std::string& volume, uint64_t size_bytes, uint64_t wanted_bytes) {
+  if (wanted_bytes == 0 || wanted_bytes >= size_bytes) return {};
+  return fail(Fault::refused,
+              "volume \"{}\" has {} bytes, and a volume.size of {} would cut off its end; raise or "
+              "remove volume.size",
+              volume, size_bytes, wanted_bytes);
+}
 
 std::vector<std::string> settings_needing_restart(const Config& running, const Config& fresh) {
   std::vector<std::string> names;

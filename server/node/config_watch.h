@@ -1,10 +1,17 @@
 #pragma once
 
+#include <array>
+
 #include "cache/base/problem.h"
 #include "server/config/config.h"
 
 namespace dormouse {
 
+inline constexpr std::array kKeysThatReloadApplies{"volume.mode", "volume.read_only",
+                                                   "volume.size"};
+
+// Fails if a volume.size of `wanted_bytes` would shrink the volume, which no reload or start does.
+Status check_size_is_kept(const std::string& volume, uint64_t size_bytes, uint64_t wanted_bytes);
 // The settings of `fresh` that a reload cannot put in force, named for a sentence.
 std::vector<std::string> settings_needing_restart(const Config& running, const Config& fresh);
 

@@ -44,12 +44,18 @@ class Node {
   Problems problems() const;
   void refresh_problems();
 
-  // These need reload_lock_, and add a sentence to `done` for each thing that they change.
+  // To be run while the pair holds still. Returns a sentence. Null if there is nothing to do.
+  using VolumeChange = std::function<Result<std::string>()>;
+
+  // These need reload_lock_, and add a sentence to `done` for each thing that they have to tell.
   Status reload_file(bool discard_dirty_data, std::string& done);
   Status change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done);
+  Result<VolumeChange> plan_addition(const VolumeConfig& settings);
+  Result<VolumeChange> plan_growth(Volume& volume, const VolumeConfig& running, uint64_t size_bytes,
+                                   std::string& done);
+  VolumeChange plan_removal(Volume& volume, bool discard_dirty_data);
   void apply_volume_settings(const Config& fresh, std::string& done);
   Status remove_volume(Volume& volume, bool discard_dirty_data);
-  void publish_volume(const VolumeConfig& settings);
 
   Runtime& runtime_;
   FrontEnd& front_end_;

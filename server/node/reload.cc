@@ -10,10 +10,34 @@ namespace dormouse {
 
 namespace {
 
-// 0 if it is not a local device.
-uint64_t local_size(const std::string& location) {
-  const Descriptor file(::open(location.c_str(), O_RDONLY | O_CLOEXEC));
-  return static_cast<uint64_t>(std::max<off_t>(lseek(file.get(), 0, SEEK_END), 0));
+// How long a reload waits to learn whether one disk has grown.
+constexpr Duration kSizeQueryLimit = 3s;
+
+// Nothing if it is not a local device. It opens it only to read, because closing a writable
+// descriptor would make udev wake the disk.
+Result<std::optional<uint64_t>> local_size(Runtime& runtime, const std::string& location) {
+  if (is_nbd_uri(location)) return std::nullopt;
+  const auto size = std::make_shared<off_t>();
+  const auto measure = [size, location] {
+    const Descriptor file(::open(location.c_str(), O_RDONLY | O_CLOEXEC));
+    *size = file.valid() ? lseek(file.get(), 0, SEEK_END) : -1;
+    return *size >= 0 ? Status() : system_failure(errno, location);
+  };
+  TRY(IoThreads(runtime)
+          .run(IoThreads::Kind::read, runtime.now() + kSizeQueryLimit, measure)
+          .value_or(fail(Fault::timeout, "{} does not answer", location)));
+  return static_cast<uint64_t>(*size);
+}
+
+// The volume's disk, opened again, or null if its size is what it was.
+Result<std::unique_ptr<Device>> reopen_if_resized(Runtime& runtime, DiskOpener& disks,
+                                                  const Volume& volume, VolumeConfig settings) {
+  TRY_ASSIGN(const std::optional<uint64_t> size, local_size(runtime, settings.backing));
+  if (size == volume.disk.device_bytes()) return nullptr;
+  settings.io_timeout = std::min(settings.io_timeout, kSizeQueryLimit);
+  TRY_ASSIGN(VolumeSetup setup, disks.open(settings, Locking::none));
+  if (setup.device->info().size_bytes == volume.disk.device_bytes()) return nullptr;
+  return std::move(setup.device);
 }
 
 // Clients that name no export would get another volume, and only after the next start.
@@ -55,7 +79,7 @@ std::string describe_access_change(const VolumeConfig& volume, int connections) 
 
 }  // namespace
 
-Status Node::remove_volume(Volume& volume, bool /*discard_dirty_data*/) {
+Status Node::remove_volume(Volume& volume, bool discard_dirty_data) {
   // nbdkit takes a moment to close a connection that its client has left.
   const Instant deadline = runtime_.now() + 3s;
   for (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2); idle = 0) {
@@ -64,7 +88,7 @@ Status Node::remove_volume(Volume& volume, bool /*discard_dirty_data*/) {
                   volume.name);
     runtime_.sleep(10ms);
   }
-  if (Status removed = engine().remove_volume(volume); !removed.ok()) {
+  if (Status removed = engine().remove_volume(volume, discard_dirty_data); !removed.ok()) {
     volume.connections -= INT_MIN / 2;
     return removed;
   }
@@ -72,14 +96,6 @@ Status Node::remove_volume(Volume& volume, bool /*discard_dirty_data*/) {
   std::erase_if(next.volumes, [&](const VolumeConfig& entry) { return entry.name == volume.name; });
   config_.set(std::make_shared<const Config>(std::move(next)));
   return {};
-}
-
-void Node::publish_volume(const VolumeConfig& settings) {
-  Config next = *config();
-  const auto same_name = [&](const VolumeConfig& entry) { return entry.name == settings.name; };
-  if (next.find_volume(settings.name) == nullptr) next.volumes.push_back(settings);
-  std::replace_if(next.volumes.begin(), next.volumes.end(), same_name, settings);
-  config_.set(std::make_shared<const Config>(std::move(next)));
 }
 
 Result<std::string> Node::reload(bool discard_dirty_data) {
@@ -124,11 +140,9 @@ Status Node::reload_file(bool discard_dirty_data, std::string& done) {
 Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done) {
   const std::shared_ptr<const Config> old = config();
   TRY(check_default_export(*old, fresh));
-  const bool shared = old->pair.shared_disks;
-
   disks_.forget_spindles_unused_by(engine().volumes().all());
   // Every disk is opened before anything changes.
-  std::vector<std::function<Status()>> changes;
+  std::vector<VolumeChange> changes;
   for (const VolumeConfig& settings : fresh.volumes) {
     Volume* volume = engine().volumes().find(settings.name);
     // The engine alone knows a volume whose adding failed half-way.
@@ -137,49 +151,79 @@ Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::s
         (known == nullptr || known->backing != settings.backing || known->tier != settings.tier)) {
       return fail(Fault::refused, "volume \"{}\": a new `backing` needs a restart", settings.name);
     }
-    // Closing a writable descriptor would make udev wake the disk.
-    if (volume != nullptr && local_size(settings.backing) == volume->size_bytes()) continue;
-    auto opened = disks_.open(settings, volume != nullptr ? Locking::none : old->disk_locking());
-    // Some servers take only one client.
-    if (!opened.ok() && volume != nullptr && is_nbd_uri(settings.backing)) {
-      done += fmt::format("Cannot tell if \"{}\" has grown: {}. ", settings.name,
-                          opened.status().message());
-      continue;
-    }
-    TRY(opened);
-    const auto setup = std::make_shared<VolumeSetup>(std::move(*opened));
-    if (volume == nullptr) {
-      TRY(check_disk_is_free(*old, engine().volumes(), settings, setup->device->info()));
-      changes.emplace_back([this, setup, shared, &settings, &done] {
-        TRY(engine().add_volume(std::move(*setup), shared));
-        publish_volume(settings);
-        done += fmt::format("Added \"{}\". ", settings.name);
-        return Status();
-      });
-    } else if (setup->device->info().size_bytes != volume->size_bytes()) {
-      changes.emplace_back([this, setup, volume, &done] {
-        TRY(engine().grow_volume(*volume, std::move(setup->device)));
-        done += fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ",
-                            volume->name, format_size(volume->size_bytes()));
-        return Status();
-      });
-    }
+    TRY_ASSIGN(VolumeChange change, volume == nullptr
+                                        ? plan_addition(settings)
+                                        : plan_growth(*volume, *known, settings.size_bytes, done));
+    if (change) changes.push_back(std::move(change));
   }
   for (Volume* volume : engine().volumes().all()) {
-    if (fresh.find_volume(volume->name) != nullptr) continue;
-    // Most of the work, before the role is held still for the rest.
-    if (volume->disk.online()) TRY(engine().write_through(*volume));
-    changes.emplace_back([this, volume, discard_dirty_data, &done] {
-      TRY(remove_volume(*volume, discard_dirty_data));
-      done += fmt::format("Drained and removed \"{}\". ", volume->name);
-      return Status();
-    });
+    if (fresh.find_volume(volume->name) == nullptr)
+      changes.push_back(plan_removal(*volume, discard_dirty_data));
   }
-  const auto apply_all = [&] {
-    for (const auto& change : changes) TRY(change());
-    return Status();
+  if (changes.empty()) return {};
+  return pair().reconfigure([&]() -> Status {
+    for (const VolumeChange& change : changes) {
+      TRY_ASSIGN(const std::string sentence, change());
+      done += sentence;
+    }
+    return {};
+  });
+}
+
+Result<Node::VolumeChange> Node::plan_addition(const VolumeConfig& settings) {
+  const std::shared_ptr<const Config> running = config();
+  TRY_ASSIGN(VolumeSetup opened, disks_.open(settings, running->disk_locking()));
+  TRY(check_disk_is_free(*running, engine().volumes(), settings, opened.device->info()));
+  return [this, setup = std::make_shared<VolumeSetup>(std::move(opened)), settings,
+          shared = running->pair.shared_disks]() -> Result<std::string> {
+    TRY(engine().add_volume(std::move(*setup), shared));
+    Config next = *config();
+    next.volumes.push_back(settings);
+    config_.set(std::make_shared<const Config>(std::move(next)));
+    return fmt::format("Added \"{}\". ", settings.name);
   };
-  return changes.empty() ? Status() : pair().reconfigure(apply_all);
+}
+
+// A volume may be smaller than its disk on purpose, so only a change is a reason to grow it: of
+// volume.size, or where that is not set, of the disk.
+Result<Node::VolumeChange> Node::plan_growth(Volume& volume, const VolumeConfig& running,
+                                             uint64_t size_bytes, std::string& done) {
+  const auto device = std::make_shared<std::unique_ptr<Device>>();
+  if (size_bytes != 0) {
+    if (size_bytes == volume.size_bytes() || size_bytes == running.size_bytes) return nullptr;
+    TRY(check_size_is_kept(volume.name, volume.size_bytes(), size_bytes));
+    if (volume.disk.down())
+      return volume.disk.health().within(fmt::format("volume \"{}\" cannot grow now", volume.name));
+    TRY_ASSIGN(VolumeSetup setup, disks_.open(running, Locking::none));
+    TRY(check_volume_limits(volume.name, setup.device->info(), size_bytes));
+    *device = std::move(setup.device);
+  } else if (!volume.disk.down()) {
+    // The disk may have just gone, and some servers take only one client.
+    auto reopened = reopen_if_resized(runtime_, disks_, volume, running);
+    if (reopened.ok()) {
+      *device = std::move(*reopened);
+    } else {
+      done += fmt::format("Cannot tell if \"{}\" has grown: {}. ", volume.name,
+                          reopened.status().message());
+    }
+  }
+  if (*device == nullptr) return nullptr;
+  return [this, &volume, device, size_bytes]() -> Result<std::string> {
+    TRY(engine().grow_volume(volume, std::move(*device), size_bytes));
+    return fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ", volume.name,
+                       format_size(volume.size_bytes()));
+  };
+}
+
+Node::VolumeChange Node::plan_removal(Volume& volume, bool discard_dirty_data) {
+  // Most of the work, before the role is held still for the rest, which reports any failure.
+  if (volume.disk.online() && !volume.disk.down()) std::ignore = engine().write_through(volume);
+  return [this, &volume, discard_dirty_data]() -> Result<std::string> {
+    TRY(remove_volume(volume, discard_dirty_data));
+    if (!discard_dirty_data) return fmt::format("Drained and removed \"{}\". ", volume.name);
+    return fmt::format("Removed \"{}\", giving up whatever could not be written back. ",
+                       volume.name);
+  };
 }
 
 // Only what is put in force here is copied, so that the running configuration stays true.
@@ -194,8 +238,8 @@ void Node::apply_volume_settings(const Config& fresh, std::string& done) {
     if (std::exchange(running.mode, wanted.mode) != wanted.mode)
       done += fmt::format("\"{}\" is {} now. ", wanted.name, name_of(wanted.mode));
     volume.mode = wanted.mode;
-    for (const char* key : {"volume.read_only", "volume.mode"})
-      running.settings[key] = wanted.settings.at(key);
+    running.size_bytes = wanted.size_bytes;
+    for (const char* key : kKeysThatReloadApplies) running.settings[key] = wanted.settings.at(key);
   }
   next.volumes = std::move(in_order);
   config_.set(std::make_shared<const Config>(std::move(next)));

@@ -233,8 +233,9 @@ def test_reload_notices_a_change_of_any_key(rig):
     }
     value_of = {key: value for value, keys in values.items() for key in keys.split()}
     value_of["listen"] = "127.0.0.8"
-    # Three that a reload applies, and one that excludes node.tls_psk.
-    left_out = {"volume.name", "volume.mode", "volume.read_only", "node.tls_certificates"}
+    # Those that a reload applies, and one that excludes node.tls_psk.
+    left_out = {"volume.name", "volume.mode", "volume.read_only", "volume.size"}
+    left_out.add("node.tls_certificates")
     keys = set(run(DORMOUSE, "check", "--list-keys").split()) - left_out
     volume = node.volumes[0]
     tables = {"node": node.node, "cache": node.cache, "pair": node.pair, "volume": volume}
