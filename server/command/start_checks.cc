@@ -6,6 +6,8 @@
 #include <filesystem>
 #include <sstream>
 
+#include "replication/role/topology.h"
+
 namespace dormouse {
 namespace {
 
@@ -83,7 +85,8 @@ Status rehearse_recovery(Runtime& runtime, const Config& config, std::vector<Vol
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
   // A store writes nothing until it is activated.
   TRY_ASSIGN(const auto store, Store::load(runtime, std::move(device), ring.memory()));
-  TRY(bind_volumes(*store, std::move(volumes), {.shared = config.pair.shared_disks}));
+  TRY_ASSIGN(const bool shared, disks_are_shared(store->root(), config.pair));
+  TRY(bind_volumes(*store, std::move(volumes), {.shared = shared}));
   for (const Volume* volume : store->volumes.all()) {
     if (volume->disk.down() && volume->disk.state() != Disk::State::absent)
       return volume->disk.health().within(

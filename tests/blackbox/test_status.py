@@ -326,3 +326,17 @@ def test_a_repeated_warning_is_counted_once_it_has_stopped(rig):
         return sum(int(count or 1) for count in lines)
 
     wait_for(lambda: failures_in_log() == runs.stat().st_size, what=node.log)
+
+
+def test_settings_that_a_failover_would_change_are_a_problem_on_both_nodes(rig):
+    nodes = rig.pair(pair={"timeout": "5s"})
+    for changed in nodes:
+        changed.volumes[0]["read_only"] = True
+        changed.save()
+        changed.do("reload")
+        for node in nodes:
+            if changed is nodes[0]:
+                message = await_problem(node, "settings-differ")["message"]
+                assert 'read_only of volume "data"' in message
+            else:
+                await_no_problem(node)
