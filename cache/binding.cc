@@ -10,8 +10,9 @@ namespace {
 // What the checks make of a disk that they do not refuse.
 enum class Verdict {
   same,
-  copy,     // accepted by rebind, and equal to the cache wherever that can be told
-  changed,  // the right disk, written behind the cache
+  copy,      // accepted by rebind, and equal to the cache wherever that can be told
+  changed,   // the right disk, written behind the cache
+  conflict,  // the same, while the cache holds dirty data for it
 };
 
 // A dirty place may have been written back just before a crash, and so proves nothing.
@@ -96,8 +97,11 @@ Result<Verdict> check_disk(Store& store, Volume& volume, const VolumeRecord& sto
       "Put the right disk in `backing`, or `dormouse format` the cache for this one";
   if (!same_contents && !same_disk)
     return refuse_disk(volume, "does not hold what the disk this cache belongs to held", or_format);
-  const bool touched = stored.modification_stamp != 0 && same_disk &&
-                       stored.modification_stamp != volume.disk.modification_stamp();
+  bool touched = false;
+  if (stored.modification_stamp != 0 && same_disk) {
+    TRY_ASSIGN(const uint64_t stamp, volume.disk.modification_stamp());
+    touched = stamp != stored.modification_stamp;
+  }
   if (same_contents && rules.rebind) {
     const Range range = Range::sized(address_of(volume.id, 0), stored.size_bytes);
     TRY_ASSIGN(const Range difference, first_difference(store, volume, range));
@@ -112,15 +116,21 @@ Result<Verdict> check_disk(Store& store, Volume& volume, const VolumeRecord& sto
     same_contents = false;
   }
   if (same_contents && !touched) return Verdict::same;
-  if (const uint64_t dirty = store.dirty(Range::of_volume(volume.id)).bytes(); dirty > 0) {
-    return refuse_disk(volume,
-                       fmt::format("was changed behind the cache, which holds {} of dirty data "
-                                   "for it",
-                                   format_size(dirty)),
-                       "If only its timestamp changed, run `dormouse rebind`; to keep the disk as "
-                       "it is, run `dormouse format --discard-dirty-data`");
-  }
-  return Verdict::changed;
+  return store.dirty(Range::of_volume(volume.id)).empty() ? Verdict::changed : Verdict::conflict;
+}
+
+// A format would drop the dirty data of the other volumes too.
+Status refuse_conflict(Store& store, const Volume& volume, bool has_neighbours) {
+  const uint64_t dirty = store.dirty(Range::of_volume(volume.id)).bytes();
+  return refuse_disk(
+      volume,
+      fmt::format("was changed behind the cache, which holds {} of dirty data for it",
+                  format_size(dirty)),
+      fmt::format("If only its timestamp changed, run `dormouse rebind` with the node stopped; to "
+                  "keep the disk as it is, {}",
+                  has_neighbours ? "delete its [[volume]] while the node runs, run `dormouse "
+                                   "reload --discard-dirty-data`, and add it again"
+                                 : "run `dormouse format --discard-dirty-data`"));
 }
 
 Status take_fingerprint(Volume& volume) {
@@ -129,11 +139,12 @@ Status take_fingerprint(Volume& volume) {
   return {};
 }
 
-// Checks the disk of a known volume, and gives the volume the size that it is to have. True if the
-// disk had changed.
-Result<bool> bind_known_disk(Store& store, Volume& volume, const VolumeRecord& stored,
-                             uint64_t size_bytes, const BindingRules& rules) {
+// Checks the disk of a known volume, and gives the volume the size that it is to have. After a
+// conflict nothing has been done.
+Result<Verdict> bind_known_disk(Store& store, Volume& volume, const VolumeRecord& stored,
+                                uint64_t size_bytes, const BindingRules& rules) {
   TRY_ASSIGN(const Verdict verdict, check_disk(store, volume, stored, rules));
+  if (verdict == Verdict::conflict) return verdict;
   // The last block was padded with zeroes, where a disk that has grown may have data.
   const Range padded = Range::sized(volume.range().end, 0).widen(store.geometry.block_bytes);
   if (size_bytes != stored.size_bytes && !store.dirty(padded).empty()) {
@@ -152,7 +163,7 @@ Result<bool> bind_known_disk(Store& store, Volume& volume, const VolumeRecord& s
     store.sets.invalidate(Range::of_volume(volume.id));
   }
   if (verdict != Verdict::same) volume.binding = store.runtime.random();
-  return verdict != Verdict::same;
+  return verdict;
 }
 
 // The size that a known volume is to have on a disk that is present.
@@ -173,7 +184,7 @@ Result<uint64_t> choose_size(Runtime& runtime, const VolumeSetup& setup, const V
 
 // True if its disk had changed.
 Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup setup,
-                               const BindingRules& rules) {
+                               const BindingRules& rules, bool has_neighbours) {
   if (setup.size_bytes != 0 && setup.size_bytes < stored.size_bytes) {
     if (store.root().map_written) {
       return fail(Fault::refused,
@@ -198,18 +209,25 @@ Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup se
   if (rules.shared) volume->disk.permit_until(Instant::min());
 
   bool changed = false;
+  Disk::State state = Disk::State::absent;
   if (present) {
-    Result<bool> bound = bind_known_disk(store, *volume, stored, size_bytes, rules);
+    Result<Verdict> bound = bind_known_disk(store, *volume, stored, size_bytes, rules);
     failure = bound.status();
-    changed = bound.ok() && *bound;
+    if (failure.is(Fault::refused)) return failure;
+    changed = bound.ok() && *bound != Verdict::same;
+    state = Disk::State::unreadable;
+    if (bound.ok() && *bound == Verdict::conflict) {
+      failure = refuse_conflict(store, *volume, has_neighbours);
+      if (rules.rebind || !has_neighbours) return failure;
+      state = Disk::State::wrong;
+    }
   }
   if (!failure.ok()) {
-    if (present && failure.is(Fault::refused)) return failure;
     // A volume that is changing size cannot wait for its disk.
     if (rules.rebind || volume->size_bytes() != stored.size_bytes)
       return failure.within(fmt::format("volume \"{}\"", volume->name));
     volume->unseen_disk.set(stored);
-    volume->disk.set_aside(present ? Disk::State::unreadable : Disk::State::absent, failure);
+    volume->disk.set_aside(state, failure);
   }
   store.volumes.add(std::move(volume));
   return changed;
@@ -258,6 +276,7 @@ Status bind_new_volume(Store& store, VolumeId id, VolumeSetup setup, bool shared
 Status bind_returned_disk(Store& store, Volume& volume, bool shared) {
   const VolumeRecord stored = volume.record();
   TRY_ASSIGN(const Verdict verdict, check_disk(store, volume, stored, {.shared = shared}));
+  if (verdict == Verdict::conflict) return refuse_conflict(store, volume, store.volumes.several());
   if (verdict != Verdict::same) {
     return refuse_disk(volume, "was changed behind the cache",
                        "To use it as it is now, restart the node, which drops the cached copy");
@@ -304,7 +323,8 @@ Result<bool> bind_volumes(Store& store, std::vector<VolumeSetup> setups,
       TRY(bind_new_volume(store, id, std::move(setup), rules.shared));
       continue;
     }
-    TRY_ASSIGN(const bool changed, bind_known_volume(store, *record, std::move(setup), rules));
+    TRY_ASSIGN(const bool changed,
+               bind_known_volume(store, *record, std::move(setup), rules, setups.size() > 1));
     any_changed |= changed;
   }
   return any_changed;

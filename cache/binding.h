@@ -16,7 +16,8 @@ struct BindingRules {
 // Adds the volumes to a store that has not been activated. Refuses, writing nothing, a disk that
 // is not the one on record, and dirty data without its volume. Drops the clean data of a disk that
 // has changed behind the cache or left the configuration. A known volume whose disk is absent or
-// cannot be read is added with that disk down. True if a disk had changed.
+// cannot be read is added with that disk down, and so is one of several whose disk has changed
+// under dirty data, except in a rebind. True if a disk had changed.
 Result<bool> bind_volumes(Store& store, std::vector<VolumeSetup> setups, const BindingRules& rules);
 
 // Adds a volume that the cache has no record of.

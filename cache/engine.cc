@@ -14,7 +14,8 @@ Ranges overlap(const Ranges& ranges, Range other) {
 // The program, its threads, and the buffers of folding, placing, filling and write-back.
 constexpr uint64_t kWorkingBytes = 64 * MiB;
 
-// A write that a stop gives up stays dirty, so only tidiness is at stake.
+// A write that a stop gives up stays dirty. A local device stays locked until that write ends, but
+// an NBD server may carry it out after the next start, over newer data, so the stop warns of it.
 constexpr Duration kDiskStopGrace = 5s;
 
 uint64_t memory_beside_pages(const Geometry& geometry, uint64_t ring_bytes) {
@@ -24,6 +25,13 @@ uint64_t memory_beside_pages(const Geometry& geometry, uint64_t ring_bytes) {
 // What is left for pages, but never less than a quarter.
 uint64_t page_memory(const Geometry& geometry, uint64_t ring_bytes, uint64_t memory_bytes) {
   return memory_bytes - std::min(memory_beside_pages(geometry, ring_bytes), memory_bytes / 4 * 3);
+}
+
+// More dirty data would only be more to give up, if the operator wants the disk as it is.
+Status check_writable(const Volume& volume, const Mirror* mirror) {
+  if (volume.disk.state() != Disk::State::wrong || (mirror != nullptr && mirror->from_peer()))
+    return {};
+  return volume.disk.health();
 }
 }  // namespace
 
@@ -121,6 +129,12 @@ Status Engine::close() {
   std::map<VolumeId, uint64_t> stamps;
   for (Volume* volume : volumes().all()) {
     writers.emplace_back(volume->disk.writer());
+    if (volume->disk.write_may_land()) {
+      store_->runtime.warn(
+          "volume \"{}\": a write to {} has not returned, and could still land on newer data; "
+          "reset that disk or restart its server before starting the node again",
+          volume->name, volume->disk.info().name);
+    }
     if (!volume->disk.down()) stamps[volume->id] = volume->disk.final_modification_stamp();
   }
   return store_->checkpoint([&](Root& root) {
@@ -308,6 +322,7 @@ Status Engine::apply(RecordKind kind, Range range, Bytes data, Mirror* mirror,
 Status Engine::write(Range range, Bytes data, Mirror* mirror) {
   TRY(store_->device->health());
   Volume& volume = volumes().at(range.begin);
+  TRY(check_writable(volume, mirror));
   for (const Range piece : Pieces(range, store_->shares.max_write_bytes(volume))) {
     TRY(apply(RecordKind::data, piece, range.slice(data, piece), mirror));
   }
@@ -317,7 +332,9 @@ Status Engine::write(Range range, Bytes data, Mirror* mirror) {
 
 Status Engine::zero(Range range, RecordKind kind, Mirror* mirror) {
   TRY(store_->device->health());
-  return range.empty() ? Status() : apply(kind, range, {}, mirror);
+  if (range.empty()) return {};
+  TRY(check_writable(volumes().at(range.begin), mirror));
+  return apply(kind, range, {}, mirror);
 }
 
 Status Engine::rewrite(Range range, const std::function<Status(MutableBytes)>& produce,

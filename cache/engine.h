@@ -18,6 +18,8 @@ class Mirror {
   virtual Status confirm(uint64_t sequence) = 0;
   // Asked now and then while a write waits for room; a failure ends the wait, with nothing written.
   virtual Status still_wanted() { return {}; }
+  // The write is the peer's, and refusing it would end the mirroring of every volume.
+  virtual bool from_peer() const { return false; }
 };
 
 struct EngineOptions {
@@ -50,7 +52,7 @@ class Engine {
   Status read(Range range, MutableBytes out);
   // On return the change survives this process, and `mirror`, if any, has confirmed it. A volume
   // that has used its share of the cache waits for its disk, and if that is sick, fails with
-  // Fault::io after its io_timeout.
+  // Fault::io after its io_timeout. Clients' writes fail at once while it has the wrong disk.
   Status write(Range range, Bytes data, Mirror* mirror);
   Status zero(Range range, RecordKind kind, Mirror* mirror);
   // Writes what `produce` makes, with no other write to the range in between. At most 64 KiB.

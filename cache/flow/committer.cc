@@ -48,7 +48,8 @@ Status Committer::await_room(uint64_t sequence, Duration patience) {
     for (const Volume* volume : store_.volumes.all()) {
       const Disk& disk = volume->disk;
       if (waited < std::min(patience, disk.io_timeout()) || disk.health().ok() ||
-          store_.log.fullness() < Log::kClientLimit - 0.1 || !store_.shares.log_used(*volume))
+          store_.log.fullness() < Log::kClientLimit - 0.1 || !store_.shares.log_used(*volume) ||
+          store_.log.live().of(volume->id) == 0)
         continue;
       return fail(Fault::io, "the cache's log is full of data for volume \"{}\": {}", volume->name,
                   disk.health().message());

@@ -116,6 +116,7 @@ Status Destager::write_back(Volume& volume, std::vector<Address> sets, Need need
       }
       going = failures_in_a_row < kMaxFailedSetsInARow && !store_.stopping &&
               (next % kSetsAtATime != 0 || keep_going());
+      if (!written.empty() && volume.disk.flush_due()) break;
     }
     if (written.empty()) break;
     const Status committed = store_.commit_disk(volume, ticket);

@@ -114,7 +114,10 @@ Status FoldPass::fold_zeroes(const LogExtent& extent) {
   if (!plan_.emptying && plan_.may_carry && volume_.emptying == 0 && carry_budget_ > 0) {
     return carry(extent.value.kind, extent.range, {});
   }
-  for (const Range piece : Pieces(extent.range, volume_.disk.zero_step_bytes())) {
+  const bool may_deallocate = extent.value.kind == RecordKind::hole;
+  for (Address at = extent.range.begin; at < extent.range.end;) {
+    const Range piece = extent.range.piece(at, volume_.disk.zero_step_bytes(may_deallocate));
+    at = piece.end;
     if (!plan_.may_spill || (!plan_.emptying && spent_zeroing_ >= kZeroingPerPass)) break;
     const Instant began = store_.runtime.now();
     TRY(disk().zero(piece, extent.value.kind));

@@ -27,7 +27,7 @@ class FoldPass {
     bool emptying = false;
     bool may_carry = true;
     bool may_spill = true;     // or else what has no other way out stays where it is
-    double carried_share = 0;  // of the log, by all volumes, from `before` on
+    double carried_share = 0;  // of the log, from `before` on, that counts against this volume
     Need need = Need::space;
     KeepGoing keep_going;
     // For store_dense_sets(): chooses the sets whose number leaves this remainder.

@@ -18,6 +18,11 @@ constexpr Duration kPatienceWithDisk = 200ms;
 constexpr double kAlwaysFoldAbove = 0.72;
 
 uint64_t bit_of(VolumeId volume) { return uint64_t{1} << volume; }
+
+// Scales a share of the log as if clients had only what `stuck_share` leaves them.
+double share_of_rest(double share, double stuck_share) {
+  return share / (Log::kClientLimit - std::min(stuck_share, kAlwaysFoldAbove)) * Log::kClientLimit;
+}
 }  // namespace
 
 Folder::Folder(Store& store, Destager& destager)
@@ -51,19 +56,30 @@ bool Folder::lags(const Volume& volume) const {
          volume.spilling_since.load() <= store_.runtime.now() - kPatienceWithDisk;
 }
 
+bool Folder::stuck(const Volume& volume) const {
+  return volume.disk.online() && (volume.disk.sick() || lags(volume));
+}
+
+void Folder::measure_lap() {
+  const Log::Position log = store_.log.position();
+  const double fullness = store_.log.fullness();
+  if (log.last_sequence != lap_.last_sequence || fullness < lap_.fullness)
+    lap_ = {log.head, log.last_sequence, fullness};
+  lap_.futile = log.tail >= lap_.end;
+}
+
 void Folder::measure_stuck_data() {
   uint64_t weight = 0;
   for (const Volume* volume : store_.volumes.all()) {
-    if (volume->disk.online() && (volume->disk.sick() || lags(*volume)))
-      weight += store_.log.live().of(volume->id);
+    if (stuck(*volume)) weight += store_.log.live().of(volume->id);
   }
   stuck_share_ = store_.log.share_of(weight, 0);
 }
 
 // How full the log is, not counting the part that stuck data takes away from it.
 double Folder::crowding() const {
-  const double stuck = std::min(stuck_share_.load(), kAlwaysFoldAbove);
-  return (store_.log.fullness() - stuck) / (Log::kClientLimit - stuck) * Log::kClientLimit;
+  const double taken = std::min(stuck_share_.load(), kAlwaysFoldAbove);
+  return share_of_rest(store_.log.fullness() - taken, taken);
 }
 
 bool Folder::short_of_room() const {
@@ -76,6 +92,11 @@ Duration Folder::step() {
     return 1h;
   }
   measure_stuck_data();
+  // New records must not wait out the pause after a futile lap.
+  if (lap_.futile && store_.log.position().last_sequence != lap_.last_sequence) {
+    lap_ = {};
+    retry_at_ = Instant();
+  }
   const Instant now = store_.runtime.now();
   if (short_of_room() && now >= retry_at_.load()) return fold_tail();
   relieve_volumes();
@@ -95,11 +116,14 @@ Duration Folder::fold_tail() {
   const Instant ended = store_.runtime.now();
   const double fullness = store_.log.fullness();
   measure_stuck_data();
+  measure_lap();
   // Carrying stuck data round and round gains nothing, unless there is something else behind it.
+  // In a small log the framing can exceed its allowance, which only a whole lap shows.
   constexpr double kFramingAllowance = 1.08;
-  const bool worth_more = pass_succeeded_.exchange(false) || (relocated.ok() && !*relocated) ||
-                          fullness < fullness_at_start - kWindowShare / 4 ||
-                          (stuck_share_ > 0 && fullness > stuck_share_ * kFramingAllowance);
+  const bool worth_more =
+      pass_succeeded_.exchange(false) || (relocated.ok() && !*relocated) ||
+      fullness < fullness_at_start - kWindowShare / 4 ||
+      (stuck_share_ > 0 && fullness > stuck_share_ * kFramingAllowance && !lap_.futile);
   if (store_.log.position().tail > tail && worth_more) {
     const double rate =
         std::max(fullness_before - fullness, kWindowShare) / seconds(ended - began - idled + 1us);
@@ -118,17 +142,26 @@ Duration Folder::fold_tail() {
 // not needed, and returns for how long that was.
 Duration Folder::fold_volumes(uint64_t before) {
   uint64_t to_start = 0;
-  FoldPass::Plan plan{.before = before};
+  std::array<double, kMaxVolumes> carried{};
   store_.log.with_index([&](const auto& index) {
     index.for_each(Range::everything(), [&](Range range, const LogEntry& entry) {
       if (entry.position < before) {
         to_start |= bit_of(volume_of(range.begin));
       } else if (entry.carried) {
-        plan.carried_share +=
+        carried.at(volume_of(range.begin)) +=
             FoldPass::carry_cost(store_.log, entry.kind == RecordKind::data ? range.size() : 0);
       }
     });
   });
+  // Relocated records count as carried, but must not drive the other volumes to their disks. Those
+  // may carry in proportion to the room that is left.
+  double by_all = 0;
+  double by_others = 0;
+  for (const Volume* volume : store_.volumes.all()) {
+    by_all += carried.at(volume->id);
+    if (!stuck(*volume)) by_others += carried.at(volume->id);
+  }
+  by_others = share_of_rest(by_others, stuck_share_);
   Duration idled{};
   for (uint64_t unfinished = to_start; !store_.stopping;) {
     const uint64_t busy = passes_.busy();
@@ -141,7 +174,9 @@ Duration Folder::fold_volumes(uint64_t before) {
     unfinished &= listed & (to_start | busy);
     const uint64_t starting = unfinished & to_start & ~busy;
     for (Volume* volume : store_.volumes.all()) {
-      if ((starting & bit_of(volume->id)) != 0) start_pass(*volume, plan);
+      if ((starting & bit_of(volume->id)) != 0)
+        start_pass(*volume,
+                   {.before = before, .carried_share = stuck(*volume) ? by_all : by_others});
     }
     to_start &= ~starting;
     if (unfinished == 0) break;
@@ -191,15 +226,16 @@ void Folder::start_pass(Volume& volume, FoldPass::Plan plan) {
     plan.may_spill =
         disk.online() && !disk.down() && (disk.health().ok() || store_.runtime.now() >= retry.at);
     const uint64_t weight = store_.log.live().of(volume.id);
-    store_dense_sets(plan);
+    const bool lanes_stored = store_dense_sets(plan);
     FoldPass pass(store_, destager_, plan);
     const Status folded = pass.run().status();
     if (!folded.ok() && !folded.is(Fault::not_serving) && !retry.fruitless)
       store_.runtime.warn("volume \"{}\" stays in the log: {}", volume.name, folded.message());
-    if (pass.succeeded()) pass_succeeded_ = true;
+    const bool succeeded = lanes_stored || pass.succeeded();
+    if (succeeded) pass_succeeded_ = true;
     retry.fruitless =
         store_.log.live().of(volume.id) >= weight && (!folded.ok() || !plan.may_carry);
-    if (pass.succeeded() || (folded.ok() && plan.may_spill && !retry.fruitless)) {
+    if (succeeded || (folded.ok() && plan.may_spill && !retry.fruitless)) {
       retry.backoff.reset();
       retry.at = Instant();
     } else if (!folded.ok() || retry.fruitless) {
@@ -209,18 +245,23 @@ void Folder::start_pass(Volume& volume, FoldPass::Plan plan) {
 }
 
 // The pass that follows does whatever these leave, and meets and reports any failure of theirs.
-void Folder::store_dense_sets(FoldPass::Plan plan) {
-  if (static_cast<uint64_t>(std::popcount(passes_.busy())) >= kLanes) return;  // enough for the SSD
-  std::array<std::unique_ptr<Thread>, kLanes> joined_on_return;
+// True if they stored anything.
+bool Folder::store_dense_sets(FoldPass::Plan plan) {
+  if (static_cast<uint64_t>(std::popcount(passes_.busy())) >= kLanes)
+    return false;  // enough for the SSD
+  std::atomic<bool> stored = false;
+  std::array<std::unique_ptr<Thread>, kLanes> threads;
   plan.lanes = kLanes;
-  for (auto& thread : joined_on_return) {
-    thread = store_.runtime.try_spawn("dm-fold", [this, plan] {
+  for (auto& thread : threads) {
+    thread = store_.runtime.try_spawn("dm-fold", [this, plan, &stored] {
       FoldPass lane(store_, destager_, plan);
       std::ignore = lane.store_dense_sets();
-      if (lane.succeeded()) pass_succeeded_ = true;
+      if (lane.succeeded()) stored = pass_succeeded_ = true;
     });
     ++plan.lane;
   }
+  for (auto& thread : threads) thread.reset();
+  return stored;
 }
 
 Result<bool> Folder::relocate(uint64_t before) {
@@ -272,7 +313,11 @@ void Folder::forget(const std::vector<Volume*>& volumes, const std::function<Ran
 }
 
 Status Folder::turn_over() {
-  for (const uint64_t head = store_.log.position().head; store_.log.position().tail < head;) {
+  // A relocation that is under way may yet write entries that have just been forgotten.
+  IoGuard no_relocation(relocation_lock_);
+  const uint64_t head = store_.log.position().head;
+  no_relocation.unlock();
+  while (store_.log.position().tail < head) {
     const uint64_t tail = store_.log.position().tail;
     const Result<bool> relocated = relocate(store_.log.window_end(kWindowShare));
     if (store_.stopping) return stopped();

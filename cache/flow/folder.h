@@ -43,15 +43,24 @@ class Folder {
     Instant at;
     bool fruitless = false;
   };
+  // One trip of the tail round the log, since a client's last record or the last gain of room.
+  struct Lap {
+    uint64_t end = 0;
+    uint64_t last_sequence = UINT64_MAX;
+    double fullness = 0;
+    bool futile = false;  // it is complete
+  };
   Duration step();
   Duration fold_tail();
   Duration fold_volumes(uint64_t before);
   void relieve_volumes();
   void start_pass(Volume& volume, FoldPass::Plan plan);
-  void store_dense_sets(FoldPass::Plan plan);
+  bool store_dense_sets(FoldPass::Plan plan);
   Result<bool> relocate(uint64_t before);
   bool lags(const Volume& volume) const;
+  bool stuck(const Volume& volume) const;
   void measure_stuck_data();
+  void measure_lap();
   double crowding() const;
   bool short_of_room() const;
 
@@ -59,6 +68,7 @@ class Folder {
   Destager& destager_;
   IoLock relocation_lock_;  // taken after any fold_lock, and never held while a disk is awaited
   Backoff backoff_{100ms, 30s};
+  Lap lap_;  // the worker's own
   std::atomic<Instant> retry_at_;
   std::atomic<uint64_t> to_relieve_ = 0;  // a bit for each volume
   std::array<Retry, kMaxVolumes> retries_;

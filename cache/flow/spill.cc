@@ -32,7 +32,7 @@ Status Spill::zero(Range range, RecordKind kind) {
 
 bool Spill::due() const {
   constexpr Duration kFlushInterval = 2s;
-  return writer_ && store_.runtime.now() - began_ >= kFlushInterval;
+  return writer_ && (store_.runtime.now() - began_ >= kFlushInterval || volume_.disk.flush_due());
 }
 
 Status Spill::finish() {

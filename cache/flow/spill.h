@@ -22,7 +22,8 @@ class Spill {
   // Flushes the disk, then drops the older copies from the sets and the entries from the log.
   // More writes may follow.
   Status finish();
-  // It is time for finish(), since writers may be waiting for what has been written to leave.
+  // It is time for finish(), since writers may be waiting for what has been written to leave, or
+  // the disk has enough to flush.
   bool due() const;
   // Some entries have left the log.
   bool succeeded() const { return succeeded_; }

@@ -1,5 +1,7 @@
 #include "cache/hdd/disk.h"
 
+#include <bit>
+
 #include "cache/hdd/fingerprint.h"
 
 namespace dormouse {
@@ -8,6 +10,15 @@ constexpr uint64_t kFailuresThatCount = 3;
 constexpr Duration kSlowWrite = 1s;
 constexpr int kSlowWritesThatCount = 4;  // the first may have waited for a spin-up
 constexpr Duration kSlownessLasts = 60s;
+constexpr Duration kShortestStandbyTimer = 5s;  // that ATA can set
+// A device that buffers writes does their seeks and transfers during the flush.
+constexpr Duration kFlushTimePerWrite = 20ms;
+constexpr double kFlushBytesPerSecond = 10e6;
+constexpr Duration kFlushDueAt = 20s;
+// Zeroing that returns sooner than memory could be filled has buffered only part of its range.
+constexpr double kBufferedBytesPerSecond = 4e9;
+constexpr Duration kQuickZeroing = 100ms;
+constexpr uint64_t kMostZeroStep = GiB;
 
 Status no_answer(const std::string& location, Duration limit) {
   return fail(Fault::timeout, "{} has not answered within {:g} s", location, seconds(limit));
@@ -62,13 +73,15 @@ Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
   TRY(down() ? health() : Status());
   if (reopened) use(std::move(reopened));
   if (size_bytes == info().size_bytes) return {};
+  std::vector<uint32_t> samples;
+  if (!samples_.get().empty()) {
+    TRY_ASSIGN(samples, read_fingerprint(size_bytes));
+  }
   // No samples prove nothing, whereas the old ones at the new places would prove a change.
-  const bool sampled = !samples_.exchange({}).empty();
+  samples_.set({});
   DeviceInfo resized = device_info();
   resized.size_bytes = size_bytes;
   describe(std::move(resized));
-  if (!sampled) return {};
-  TRY_ASSIGN(auto samples, read_fingerprint(size_bytes));
   samples_.set(std::move(samples));
   return {};
 }
@@ -128,18 +141,20 @@ bool Disk::release_by(Instant deadline) {
   return true;
 }
 
-uint64_t Disk::modification_stamp() {
+Result<uint64_t> Disk::modification_stamp() {
   const auto stamp = std::make_shared<uint64_t>();
   const Status asked = call(Kind::read, [stamp](Device& device) {
     *stamp = device.modification_stamp();
     return Status();
   });
-  return asked.ok() ? *stamp : 0;
+  TRY(asked);
+  return *stamp;
 }
 
 uint64_t Disk::final_modification_stamp() {
   threads_.give_up_at(runtime_.now() + 1s);
-  return modification_stamp();
+  Result<uint64_t> stamp = modification_stamp();
+  return stamp.ok() ? *stamp : 0;
 }
 
 Range Disk::on_device(Range range) const {
@@ -154,32 +169,44 @@ Status Disk::usable() const {
   return down() ? health() : Status();
 }
 
+// For a call that begins now. A disk without power control may have stopped by itself while idle.
+Instant Disk::spinning_by() {
+  const Instant now = runtime_.now();
+  if (!spindle_->controlled() && last_call_.load() <= now - kShortestStandbyTimer)
+    self_started_by_ = now + spindle_->settings().model.spin_up_time;
+  last_call_ = now;
+  return std::max({now, spindle_->spinning_by(), self_started_by_.load()});
+}
+
 // Fault::timeout if the device does not answer.
-Status Disk::call(Kind kind, Request run) {
+Status Disk::call(Kind kind, Request run, Duration extra_time) {
   auto device = device_.get();
   if (!device) return fail(Fault::io, "{} is closed", info().name);
-  const Instant deadline = std::max(runtime_.now(), spindle_->spinning_by()) + io_timeout_;
+  const Instant deadline = spinning_by() + io_timeout_ + extra_time;
   std::optional<Status> outcome = threads_.run(
       kind, deadline, [device = std::move(device), run = std::move(run)] { return run(*device); });
+  last_call_ = runtime_.now();
   return outcome ? std::move(*outcome) : timed_out();
 }
 
-Status Disk::request(Kind kind, Need need, const Request& run, bool may_repeat) {
+Status Disk::request(Kind kind, Need need, const Request& run, bool is_flush) {
   const Spindle::Use use(*spindle_, need);
   const auto attempt = [&]() -> Status {
     TRY(usable());  // waking takes time
     if (kind == Kind::read) return call(kind, run);
     // So does finding a thread, and a write must not begin once the other node may have the disk.
-    return call(kind, [run, &runtime = runtime_, until = permitted_until_.load()](Device& device) {
+    const auto while_permitted = [run, &runtime = runtime_,
+                                  until = permitted_until_.load()](Device& device) {
       return runtime.now() < until
                  ? run(device)
                  : fail(Fault::not_serving, "{} is the other node's to use", device.info().name);
-    });
+    };
+    return call(kind, while_permitted, is_flush ? std::exchange(flush_allowance_, {}) : Duration());
   };
   ++traffic_.requests;
   Status outcome = attempt();
   // Never a flush: a second one can succeed although the first lost writes.
-  if (outcome.is(Fault::io) && may_repeat && !down() && spindle_->restart_if_stopped(need))
+  if (outcome.is(Fault::io) && !is_flush && !down() && spindle_->restart_if_stopped(need))
     outcome = attempt();
   if (outcome.ok() || outcome.is(Fault::not_serving)) return outcome;
   ++traffic_.errors;
@@ -188,9 +215,8 @@ Status Disk::request(Kind kind, Need need, const Request& run, bool may_repeat) 
   return outcome;
 }
 
-Status Disk::read_with(Range range, MutableBytes out,
+Status Disk::read_with(Range offsets, MutableBytes out,
                        const std::function<Status(Request)>& submit) {
-  const Range offsets = on_device(range);
   fill_zero(out.subspan(offsets.size()));
   if (offsets.empty()) return {};
   const auto buffer = std::make_shared<Buffer>(offsets.size());
@@ -200,7 +226,7 @@ Status Disk::read_with(Range range, MutableBytes out,
 }
 
 Status Disk::read(Range range, MutableBytes out, Need need) {
-  return as_io_error(read_with(range, out, [&](const Request& run) {
+  return as_io_error(read_with(on_device(range), out, [&](const Request& run) {
     TRY(usable());
     traffic_.bytes_read += on_device(range).size();
     return request(Kind::read, need, run);
@@ -216,17 +242,21 @@ Status Disk::spin_up() {
 
 Status Disk::glance(Range range, MutableBytes out) {
   if (down()) return health();
-  return as_io_error(
-      read_with(range, out, [&](Request run) { return call(Kind::read, std::move(run)); }));
+  return as_io_error(read_with(on_device(range), out,
+                               [&](Request run) { return call(Kind::read, std::move(run)); }));
 }
 
 Status Disk::inspect(Range range, MutableBytes out) {
-  return read_with(range, out, [&](Request run) {
+  return inspect_offsets(on_device(range), out);
+}
+
+Status Disk::inspect_offsets(Range offsets, MutableBytes out) {
+  return read_with(offsets, out, [&](Request run) {
     // The power of a shared disk is the active node's business.
     std::optional<Spindle::Use> use;
     if (online()) use.emplace(*spindle_, Need::start);
     ++traffic_.requests;
-    traffic_.bytes_read += on_device(range).size();
+    traffic_.bytes_read += offsets.size();
     return call(Kind::read, std::move(run));
   });
 }
@@ -257,12 +287,13 @@ Ranges Disk::allocated(Range range) {
   return found;
 }
 
-Status Disk::change(Range offsets, Need need, const Request& run, bool may_repeat) {
+Status Disk::change(Range offsets, Need need, const Request& run) {
   TRY(usable());
   const Instant began = runtime_.now();
-  const Status outcome = request(Kind::write, need, run, may_repeat);
+  const Status outcome = request(Kind::write, need, run, offsets.empty());
   if (outcome.is(Fault::not_serving)) return outcome;
   unflushed_ = true;
+  write_timed_out_ = !offsets.empty() && outcome.is(Fault::timeout);
   for (size_t i = 0; i < sample_places_.size(); ++i) {
     if (sample_places_[i].overlaps(offsets)) stale_samples_ |= 1U << i;
   }
@@ -273,7 +304,10 @@ Status Disk::change(Range offsets, Need need, const Request& run, bool may_repea
   // A flush or a long run of zeroes may take its time on a sound disk.
   if (!offsets.empty() && offsets.size() <= MiB) {
     const Instant now = runtime_.now();
+    // Writes that are far apart may each have waited for a spin-up.
+    if (last_slow_write_ < began - kSlownessLasts) slow_writes_in_a_row_ = 0;
     slow_writes_in_a_row_ = now - began >= kSlowWrite ? slow_writes_in_a_row_ + 1 : 0;
+    if (slow_writes_in_a_row_ > 0) last_slow_write_ = now;
     slow_until_ =
         slow_writes_in_a_row_ >= kSlowWritesThatCount ? now + kSlownessLasts : Instant::min();
   }
@@ -287,23 +321,51 @@ Status Disk::write(Range range, Bytes data, Need need) {
   traffic_.bytes_written += offsets.size();
   const auto copy = std::make_shared<Buffer>(offsets.size());
   copy_bytes(copy->span(), data.first(offsets.size()));
-  return change(offsets, need,
-                [=](Device& device) { return device.write(offsets.begin, copy->span()); });
+  TRY(change(offsets, need,
+             [=](Device& device) { return device.write(offsets.begin, copy->span()); }));
+  note_unflushed(offsets.size());
+  return {};
 }
 
+void Disk::note_unflushed(uint64_t bytes) {
+  flush_allowance_ +=
+      kFlushTimePerWrite + from_seconds(static_cast<double>(bytes) / kFlushBytesPerSecond);
+}
+
+bool Disk::flush_due() const { return flush_allowance_ >= kFlushDueAt; }
+
 Status Disk::zero(Range range, bool may_deallocate, Need need) {
-  for (const Range offsets : Pieces(on_device(range), zero_step_bytes())) {
-    TRY(change(offsets, need, [=](Device& device) {
-      return device.zero(offsets.begin, offsets.size(), may_deallocate);
-    }));
+  for (Range rest = on_device(range); !rest.empty();) {
+    const Range offsets = rest.piece(rest.begin, zero_step_bytes(may_deallocate));
+    TRY(zero_step(offsets, may_deallocate, need));
+    rest.begin = offsets.end;
   }
+  return {};
+}
+
+// A device that claims to zero quickly may write the zeroes after all, so steps grow only on proof.
+Status Disk::zero_step(Range offsets, bool may_deallocate, Need need) {
+  const Instant began = runtime_.now();
+  const Status zeroed = change(offsets, need, [=](Device& device) {
+    return device.zero(offsets.begin, offsets.size(), may_deallocate);
+  });
+  const Duration taken = runtime_.now() - began;
+  std::atomic<uint64_t>& step = zero_steps_.at(may_deallocate);
+  if (!zeroed.ok() || taken >= kSlowWrite) {
+    step = kLeastZeroStep;
+  } else if (taken < kQuickZeroing && info().zeroes_quickly) {
+    step = std::clamp(2 * std::bit_floor(offsets.size()), step.load(), kMostZeroStep);
+  }
+  TRY(zeroed);
+  note_unflushed(
+      std::min(offsets.size(), static_cast<uint64_t>(seconds(taken) * kBufferedBytesPerSecond)));
   return {};
 }
 
 Status Disk::flush() {
   if (!unflushed_) return {};
   const auto run = [](Device& device) { return device.flush(); };
-  Status flushed = change({}, Need::opportunity, run, false);
+  Status flushed = change({}, Need::opportunity, run);
   unflushed_ = !flushed.ok();
   if (unflushed_) ++failed_flushes_;
   return flushed;
@@ -338,7 +400,7 @@ Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
   bool any_read = false;
   for (const Range place : fingerprint_places(size_bytes)) {
     const Buffer bytes(place.size());
-    const Status outcome = inspect(place, bytes.span());
+    const Status outcome = inspect_offsets(place, bytes.span());
     if (outcome.is(Fault::timeout)) return outcome;
     samples.push_back(outcome.ok() ? checksum(bytes.span(), place.begin) : 0U);
     any_read |= outcome.ok() && !place.empty();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <list>
 
@@ -11,7 +12,8 @@ namespace dormouse {
 
 // A volume's backing device, reached through its spindle. Takes addresses, and treats whatever
 // lies past the volume's end as zeroes that need not be written. No call waits for the device
-// longer than io_timeout() beyond its spin-up, and while the disk is down() requests fail at once.
+// longer than io_timeout() beyond its spin-up, and for a flush beyond the time that the unflushed
+// writes may need. While the disk is down() requests fail at once.
 // Thread-safe, but write(), zero(), commit() and flush() are for the holder of writer().
 class Disk {
  public:
@@ -42,7 +44,11 @@ class Disk {
   Status write(Range range, Bytes data, Need need);
   Status zero(Range range, bool may_deallocate, Need need);
   // The most that zero() can be expected to do in a moment.
-  uint64_t zero_step_bytes() const { return info().zeroes_quickly ? GiB : 8 * MiB; }
+  uint64_t zero_step_bytes(bool may_deallocate) const { return zero_steps_.at(may_deallocate); }
+  // So much is unflushed that more would delay the discovery of a hang. For the holder of writer().
+  bool flush_due() const;
+  // A write that was given up has not returned. For the holder of writer().
+  bool write_may_land() const { return write_timed_out_ && threads_.hung(); }
   // Makes durable all that was written since ticket() gave `ticket`. Fails if any flush since then
   // did, whoever asked for it. True if the fingerprint has changed.
   uint64_t ticket() const { return failed_flushes_; }
@@ -95,7 +101,7 @@ class Disk {
   void admit();
 
   // Makes the volume `size_bytes` long, on `reopened` if that is not null: the same disk, opened
-  // again after it has grown. For the holder of writer().
+  // again after it has grown. A failure leaves the size as it was. For the holder of writer().
   Status resize(uint64_t size_bytes, std::unique_ptr<Device> reopened);
   // Lets go of the device, once the requests in progress have ended. The disk stays offline.
   void close();
@@ -105,9 +111,9 @@ class Disk {
   // Of the device as it was last opened; empty if it never was.
   DeviceInfo device_info() const { return device_info_.get(); }
   uint64_t device_bytes() const { return device_info().size_bytes; }
-  // 0 if that cannot be told.
-  uint64_t modification_stamp();
-  // The same, for a stop, which may have used up its patience on another disk.
+  // 0 if the device keeps none.
+  Result<uint64_t> modification_stamp();
+  // The same, for a stop, which may have used up its patience on another disk. 0 on a failure.
   uint64_t final_modification_stamp();
   Spindle& spindle() const { return *spindle_; }
   Duration io_timeout() const { return io_timeout_; }
@@ -124,6 +130,7 @@ class Disk {
   // It runs on another thread, and may outlive the disk.
   using Request = std::function<Status(Device&)>;
   using Kind = IoThreads::Kind;
+  static constexpr uint64_t kLeastZeroStep = 8 * MiB;
 
   void use(std::unique_ptr<Device> device);
   void describe(DeviceInfo volume);
@@ -132,10 +139,16 @@ class Disk {
   bool fails_writes() const;
   Status usable() const;
   Status timed_out() const;
-  Status call(Kind kind, Request run);
-  Status request(Kind kind, Need need, const Request& run, bool may_repeat = true);
-  Status read_with(Range range, MutableBytes out, const std::function<Status(Request)>& submit);
-  Status change(Range offsets, Need need, const Request& run, bool may_repeat = true);
+  Instant spinning_by();
+  Status call(Kind kind, Request run, Duration extra_time = {});
+  Status request(Kind kind, Need need, const Request& run, bool is_flush = false);
+  static Status read_with(Range offsets, MutableBytes out,
+                          const std::function<Status(Request)>& submit);
+  Status inspect_offsets(Range offsets, MutableBytes out);
+  // Without offsets it is a flush.
+  Status change(Range offsets, Need need, const Request& run);
+  Status zero_step(Range offsets, bool may_deallocate, Need need);
+  void note_unflushed(uint64_t bytes);
   Result<uint32_t> read_sample(Range offsets, Need need);
 
   Runtime& runtime_;
@@ -151,6 +164,10 @@ class Disk {
   std::atomic<bool> closed_ = false;
   std::atomic<bool> suspected_ = false;
   std::atomic<Instant> permitted_until_ = kNever;
+  std::atomic<Instant> last_call_ = Instant::min();
+  std::atomic<Instant> self_started_by_ = Instant::min();
+  // Without and with deallocation, since a device may be quick at only one of them.
+  std::array<std::atomic<uint64_t>, 2> zero_steps_{kLeastZeroStep, kLeastZeroStep};
   Traffic traffic_{};
 
   IoLock writer_;  // over the plain members below
@@ -160,7 +177,10 @@ class Disk {
   Ranges sample_places_;
   uint32_t stale_samples_ = 0;  // a bit for each place
   bool unflushed_ = false;      // a needless flush can wake a disk
+  Duration flush_allowance_{};  // what the unflushed writes may take, if the device buffers them
+  bool write_timed_out_ = false;
   int slow_writes_in_a_row_ = 0;
+  Instant last_slow_write_ = Instant::min();
   std::atomic<Instant> slow_until_ = Instant::min();
   std::atomic<uint64_t> failed_flushes_ = 0;
   std::atomic<uint64_t> failures_in_a_row_ = 0;

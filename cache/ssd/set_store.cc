@@ -313,6 +313,10 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
   std::vector<Address> victims;
   {
     const Lock lock(mutex_);
+    // The walk holds up every request, so it ends once no clean set can be left.
+    const uint64_t not_clean =
+        table_.free_count() + evicted_.size() + std::reduce(dirty_sets_.begin(), dirty_sets_.end());
+    count = std::min(count, geometry_.set_count - not_clean);
     for (auto slot = table_.coldest(); slot && victims.size() < count && among-- > 0;
          slot = table_.warmer(*slot)) {
       if (!table_.dirty(*slot).any()) victims.push_back(table_.address(*slot));
@@ -335,6 +339,12 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
 std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volume_mask) {
   std::vector<Address> found;
   const Lock lock(mutex_);
+  // The walk holds up every request, so it ends at the last set that it can find.
+  uint64_t dirty = 0;
+  for (VolumeId id = 0; id < kMaxVolumes; ++id) {
+    if ((volume_mask >> id & 1U) != 0) dirty += dirty_sets_.at(id);
+  }
+  count = std::min(count, dirty);
   for (auto slot = table_.coldest(); slot && found.size() < count; slot = table_.warmer(*slot)) {
     const Address address = table_.address(*slot);
     if ((volume_mask >> volume_of(address) & 1U) != 0 && table_.dirty(*slot).any())

@@ -1,159 +1,8 @@
 // One disk of several is absent, hangs, fails, crawls, or has another size.
-#include "tests/unit/harness.h"
+#include "tests/unit/shelf.h"
 
-namespace dormouse::testing {
+namespace dormouse::testing::disks {
 namespace {
-
-using Access = Medium::Access;
-
-constexpr VolumeId kGood = 0;
-constexpr VolumeId kSick = 1;
-constexpr uint64_t kDiskBytes = 32 * MiB;
-
-// A node without a pair whose disks can be unplugged, swapped and made to hang. It keeps a copy of
-// every write that was answered.
-class Shelf {
- public:
-  struct Bay {
-    std::shared_ptr<Medium> disk;
-    std::string expected;
-    uint64_t size_bytes = 0;
-    bool plugged = true;
-    bool hangs = false;
-    Duration delay{};
-    int insertions = 0;  // a device works only until its disk is unplugged
-    std::weak_ptr<bool> lock;
-  };
-
-  Shelf(Runtime& host, size_t volumes) : runtime(host), bays(volumes) {
-    for (size_t i = 0; i < volumes; ++i) {
-      const std::string name = fmt::format("disk {}", i);
-      bays[i].disk = std::make_shared<Medium>(DeviceInfo{name, name, kDiskBytes, 512, true});
-      bays[i].expected.assign(kDiskBytes, '\0');
-    }
-    EXPECT_OK(format());
-  }
-  ~Shelf() {
-    for (Bay& bay : bays) bay.hangs = false;
-    engine.reset();
-  }
-  Shelf(const Shelf&) = delete;
-  Shelf& operator=(const Shelf&) = delete;
-
-  Status format() {
-    return format_cache(runtime, ssd_.open(runtime), ring_.span(), setups(),
-                        {.set_bytes = 64 * KiB, .log_bytes = 2 * MiB})
-        .status();
-  }
-  Status start(BindingRules rules = {}) {
-    engine.reset();
-    TRY_ASSIGN(engine, Engine::open(runtime, ssd_.open(runtime, 100us), ring_.span(), setups(),
-                                    {256 * KiB, rules}));
-    engine->start();
-    return {};
-  }
-  Status stop() {
-    Status closed = engine->close();
-    engine.reset();
-    return closed;
-  }
-  void unplug(VolumeId id) {
-    bays[id].plugged = false;
-    ++bays[id].insertions;
-    bays[id].disk->cut_power(random_, false);
-  }
-
-  Volume& volume(VolumeId id) const { return engine->volumes().numbered(id); }
-  static Range at(VolumeId id, Range offsets) {
-    return Range::sized(address_of(id, offsets.begin), offsets.size());
-  }
-  Status write(VolumeId id, Range offsets) {
-    for (const Range piece : Pieces(offsets, 64 * KiB)) {
-      const std::string data = random_bytes(random_, piece.size());
-      TRY(engine->write(at(id, piece), text_bytes(data), nullptr));
-      bays[id].expected.replace(piece.begin, data.size(), data);
-    }
-    return {};
-  }
-  // Writes of `bytes` each, one in every `stride`, until one fails or the volume ends.
-  Status scatter(VolumeId id, uint64_t bytes, uint64_t stride) {
-    for (uint64_t offset = 0; offset < kDiskBytes; offset += stride)
-      TRY(write(id, Range::sized(offset, bytes)));
-    return {};
-  }
-  Status check(VolumeId id, Range offsets = {0, kDiskBytes}) const {
-    std::string data(offsets.size(), '\0');
-    TRY(engine->read(at(id, offsets), writable_bytes(data)));
-    return bays[id].expected.compare(offsets.begin, data.size(), data) == 0
-               ? Status()
-               : fail(Fault::invalid, "volume {} has other data", id);
-  }
-  Status check_everything() const {
-    TRY(engine->drain());
-    for (VolumeId id = 0; id < bays.size(); ++id) {
-      TRY(check(id));
-      if (bays[id].disk->peek_durable({0, kDiskBytes}) != bays[id].expected)
-        return fail(Fault::invalid, "disk {} has other data", id);
-    }
-    return {};
-  }
-  // "kind volume", for each.
-  std::string problems() const {
-    std::string text;
-    for (const Problem& problem : engine->problems())
-      text += fmt::format("{}{} {}", text.empty() ? "" : ", ", problem.kind, problem.volume);
-    return text;
-  }
-  Duration time(const std::function<void()>& action) const {
-    const Instant began = runtime.now();
-    action();
-    return runtime.now() - began;
-  }
-
-  Result<std::unique_ptr<Device>> open(VolumeId id) {
-    Bay& bay = bays[id];
-    if (!bay.plugged) return fail(Fault::io, "no such device");
-    if (!bay.lock.expired()) return fail(Fault::refused, "the disk is in use");
-    const auto lock = std::make_shared<bool>();
-    bay.lock = lock;
-    return bay.disk->open(runtime, 3ms, [this, &bay, lock, since = bay.insertions](Access, Range) {
-      if (bay.delay > 0s) runtime.sleep(bay.delay);
-      while (bay.hangs) runtime.sleep(100ms);
-      return bay.insertions == since ? Status() : fail(Fault::io, "no such device");
-    });
-  }
-
-  Runtime& runtime;
-  std::vector<Bay> bays;
-  std::unique_ptr<Engine> engine;
-
- private:
-  std::vector<VolumeSetup> setups() {
-    std::vector<VolumeSetup> all;
-    for (VolumeId id = 0; id < bays.size(); ++id) {
-      auto device = open(id);
-      all.push_back({.name = fmt::format("v{}", id),
-                     .device = device.ok() ? std::move(*device) : nullptr,
-                     .spindle = std::make_shared<Spindle>(runtime, nullptr, SleepSettings()),
-                     .size_bytes = bays[id].size_bytes,
-                     .reopen = [this, id] { return open(id); },
-                     .absence = device.status()});
-    }
-    return all;
-  }
-
-  Random random_{1};
-  Medium ssd_{{"ssd", "", 16 * MiB, 512}};
-  Buffer ring_ = Buffer::zeroed(WriteRing::kMinBytes);
-};
-
-void with_shelf(size_t volumes, const std::function<void(Shelf&)>& body, uint64_t seed = 1) {
-  Scheduler(seed).run(24h, [&](Runtime& runtime) {
-    Shelf shelf(runtime, volumes);
-    ASSERT_OK(shelf.start());
-    body(shelf);
-  });
-}
 
 TEST(AbsentDisk, TheOthersServeAndDrainAndItRejoinsWithItsDirtyData) {
   with_shelf(2, [](Shelf& shelf) {
@@ -198,14 +47,55 @@ TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
       EXPECT_EQ(shelf.problems(), "disk-wrong v1");
       EXPECT_FAILS(shelf.engine->drain(), "Nothing was written");
       EXPECT_EQ(wrong->bytes_written, 0U);
+      EXPECT_FAILS(shelf.write(kSick, {0, 512}), "Nothing was written");
       ASSERT_OK(shelf.stop());
-      EXPECT_FAILS(shelf.start(), "Nothing was written");
+      EXPECT_FAILS(shelf.start({.rebind = same_identity}), "Nothing was written");
 
       bay.disk = right;
       ASSERT_OK(shelf.start());
       EXPECT_OK(shelf.check_everything());
     });
   }
+}
+
+TEST(ChangedDisk, OneThatReturnsTakesNoWritesSoARestartCanAcceptIt) {
+  with_shelf(1, [](Shelf& shelf) {
+    ASSERT_OK(shelf.stop());
+    shelf.unplug(0);
+    Shelf::Bay& bay = shelf.bays[0];
+    bay.disk->poke(0, text_bytes("new"));
+    bay.expected.replace(0, 3, "new");
+    ASSERT_OK(shelf.start());
+    bay.plugged = true;
+    shelf.runtime.sleep(10s);
+    EXPECT_FAILS(shelf.write(0, {2 * MiB, 3 * MiB}), "restart the node");
+    EXPECT_FAILS(shelf.engine->zero({0, MiB}, RecordKind::hole, nullptr), "restart the node");
+    ASSERT_OK(shelf.stop());
+    ASSERT_OK(shelf.start());
+    EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(ChangedDisk, OneWithDirtyDataIsSetAsideAndTheOthersServe) {
+  with_shelf(2, [](Shelf& shelf) {
+    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {2 * MiB, 2 * MiB + 100}));
+    ASSERT_OK(shelf.stop());
+    Medium& changed = *shelf.bays[kSick].disk;
+    changed.poke(0, text_bytes("another file system"));
+    for (int starts = 0; starts < 2; ++starts) {
+      ASSERT_OK(shelf.start());
+      EXPECT_EQ(shelf.problems(), "disk-wrong v1");
+      shelf.runtime.sleep(1min);
+      EXPECT_OK(shelf.write(kGood, {0, MiB}));
+      EXPECT_FAILS(shelf.write(kSick, {0, 512}), "reload --discard-dirty-data");
+      EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
+      ASSERT_OK(shelf.stop());
+    }
+    ASSERT_OK(shelf.start());
+    ASSERT_OK(shelf.engine->remove_volume(shelf.volume(kSick), true));
+    EXPECT_EQ(changed.bytes_written, 0U);
+    EXPECT_OK(shelf.check(kGood));
+  });
 }
 
 TEST(AbsentDisk, OneThatIsUnpluggedUnderLoadLosesNothing) {
@@ -260,7 +150,7 @@ TEST(HungDisk, ARequestFailsInTimeAndTheNextAtOnceUntilItAnswers) {
   with_shelf(2, [](Shelf& shelf) {
     shelf.bays[kSick].hangs = true;
     const auto miss = [&] { EXPECT_FAILS(shelf.check(kSick, {0, 4 * KiB}), "has not answered"); };
-    EXPECT_LT(shelf.time(miss), 31s);
+    EXPECT_LT(shelf.time(miss), 31s + PowerModel().spin_up_time);
     EXPECT_LT(shelf.time(miss), 1ms);
     EXPECT_EQ(shelf.problems(), "disk-hung v1");
     EXPECT_OK(shelf.check(kGood));
@@ -307,6 +197,18 @@ TEST(HungDisk, HoldsUpNeitherAStopNorAStart) {
     shelf.bays[kSick].hangs = false;
     shelf.runtime.sleep(10s);
     EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(HungDisk, AStopWarnsOfAWriteThatMayStillLand) {
+  with_shelf(2, [](Shelf& shelf) {
+    ASSERT_OK(shelf.write(kSick, {0, 4 * KiB}));
+    for (Shelf::Bay& bay : shelf.bays) bay.hangs = true;
+    EXPECT_FAILS(shelf.check(kGood), "has not answered");
+    EXPECT_FAILS(shelf.engine->drain(), "has not answered");
+    EXPECT_OK(shelf.engine->close());
+    EXPECT_NE(shelf.log.find("a write to disk 1 has not returned"), std::string::npos);
+    EXPECT_EQ(shelf.log.find("a write to disk 0"), std::string::npos);
   });
 }
 
@@ -386,19 +288,23 @@ INSTANTIATE_TEST_SUITE_P(Writes, SickNeighbour,
 
 // While one disk stalls, its records are relocated under the pass that is writing them to it.
 TEST(HungDisk, APowerCutAmidRelocationKeepsEveryFlushedWrite) {
-  for (uint64_t seed = 1; seed <= 12 && !HasFailure(); ++seed) {
+  for (uint64_t seed = 1; seed <= 40 && !HasFailure(); ++seed) {
     SCOPED_TRACE(seed);
     with_cluster(
         {.volume_bytes = {512 * KiB, 512 * KiB}},
         [&](Cluster& cluster) {
           Medium& disk = *cluster.machine(0).disks[kSick];
-          disk.faults.set([&](Access, Range) {
+          // A request that is stalled when the power goes must not land after the restart.
+          const auto powered = std::make_shared<bool>(true);
+          disk.faults.set([&cluster, powered](Access, Range) {
             if (chance(cluster.random(), 10)) cluster.runtime.sleep(1s);
-            return Status();
+            return *powered ? Status() : fail(Fault::io, "no power");
           });
           Workload workload(cluster, 8, 1ms);
-          while (workload.acknowledged_writes() < 150 + 20 * seed) cluster.runtime.sleep(1ms);
+          while (workload.acknowledged_writes() < 150 + 20 * (seed % 13))
+            cluster.runtime.sleep(1ms);
           cluster.cut_power(0);
+          *powered = false;
           workload.stop();
           EXPECT_OK(workload.verdict());
           disk.faults.set({});
@@ -454,6 +360,25 @@ TEST(VolumeSize, ALargerDiskGrowsAVolumeOnlyOnRequest) {
     ASSERT_OK(grow(0));
     EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes + 2 * MiB);
     EXPECT_OK(shelf.check_everything());
+  });
+}
+
+TEST(VolumeSize, AGrowthThatFailsChangesNothing) {
+  with_shelf(1, [](Shelf& shelf) {
+    Medium& disk = *shelf.bays[0].disk;
+    disk.info.size_bytes += MiB;
+    disk.poke(kDiskBytes + MiB - 3, text_bytes("end"));
+    const auto grow = [&] {
+      return shelf.engine->grow_volume(shelf.volume(0), disk.open(shelf.runtime));
+    };
+    disk.faults.set(failing(Access::read));
+    EXPECT_FAILS(grow(), "injected");
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes);
+    disk.faults.set({});
+    ASSERT_OK(grow());
+    ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 100}));
+    ASSERT_OK(shelf.start());  // which compares the samples of the new part
+    EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes + MiB);
   });
 }
 
@@ -538,4 +463,4 @@ TEST(SsdErrors, OneWhoseReadsHangCountsAsStalled) {
 }
 
 }  // namespace
-}  // namespace dormouse::testing
+}  // namespace dormouse::testing::disks

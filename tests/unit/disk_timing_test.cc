@@ -1,0 +1,100 @@
+// Sound disks that take their time are not taken for failed, and a failed one causes no waste.
+#include "tests/unit/shelf.h"
+
+namespace dormouse::testing::disks {
+namespace {
+
+TEST(SoundDisk, OneThatBuffersWritesGetsTimeToFlushThem) {
+  // Parts of blocks are spilled from the log, and whole ones are written back from sets.
+  for (const uint64_t bytes : {uint64_t{512}, 4 * KiB}) {
+    Cluster::Options options = roomy();
+    options.format = {.size_bytes = 96 * MiB, .set_bytes = 64 * KiB, .log_bytes = 48 * MiB};
+    with_cluster(options, [&](Cluster& cluster) {
+      int buffered = 0;
+      int most_buffered = 0;
+      cluster.machine(0).disks[0]->faults.set([&](Access access, Range) {
+        if (access == Access::write) most_buffered = std::max(most_buffered, ++buffered);
+        if (access == Access::flush) cluster.runtime.sleep(std::exchange(buffered, 0) * 40ms);
+        return Status();
+      });
+      for (uint64_t i = 0; i < 2500; ++i)
+        ASSERT_OK(write_random(cluster, Range::sized(i * 8 * KiB, bytes)));
+      EXPECT_OK(cluster.engine().drain());
+      EXPECT_LT(most_buffered, 1100);
+      cluster.machine(0).disks[0]->faults.set({});
+    });
+  }
+}
+
+TEST(SoundDisk, ZeroingTakesLargeStepsOnlyWhileTheyAreQuick) {
+  simulate(roomy(TiB), [](Cluster& cluster) {
+    Medium& disk = *cluster.machine(0).disks[0];
+    disk.info.zeroes_quickly = true;
+    cluster.set_up();
+    Engine& engine = cluster.engine();
+    const uint64_t requests = disk.requests;
+    ASSERT_OK(engine.zero({0, 64 * GiB}, RecordKind::hole, nullptr));
+    ASSERT_OK(engine.drain());
+    EXPECT_LT(disk.requests - requests, 200U);
+
+    disk.faults.set([&](Access access, Range range) {
+      if (access == Access::write)
+        cluster.runtime.sleep(from_seconds(static_cast<double>(range.size()) / 20e6));
+      return Status();
+    });
+    ASSERT_OK(engine.zero({0, 2 * GiB}, RecordKind::zero, nullptr));
+    EXPECT_OK(engine.drain());
+  });
+}
+
+TEST(SoundDisk, OneThatSleepsByItselfGetsTimeToSpinUpAndIsNotSlow) {
+  with_shelf(1, [](Shelf& shelf) {
+    Instant used = shelf.runtime.now();
+    shelf.bays[0].disk->faults.set([&](Access, Range) {
+      if (shelf.runtime.now() - used > 10min) shelf.runtime.sleep(31s);
+      used = shelf.runtime.now();
+      return Status();
+    });
+    for (int round = 0; round < 5; ++round) {
+      shelf.runtime.sleep(1h);
+      ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 100}));
+      ASSERT_OK(shelf.engine->drain());
+      EXPECT_EQ(shelf.problems(), "");
+    }
+  });
+}
+
+TEST(StuckData, DrivesNoOtherVolumeToItsDisk) {
+  with_shelf(2, [](Shelf& shelf) {
+    shelf.unplug(kSick);
+    EXPECT_FAILS(shelf.scatter(kSick, 3 * KiB, 32 * KiB), "has filled its share");
+    // Never idle, so that nothing is written back for that reason.
+    for (uint64_t round = 0; round < 600; ++round) {
+      if (round % 30 == 0) ASSERT_OK(shelf.write(kGood, Range::sized(MiB + round * 8 * KiB, 512)));
+      ASSERT_OK(shelf.write(kGood, {0, 3 * KiB}));
+      ASSERT_OK(shelf.engine->sync());
+      shelf.runtime.sleep(1ms);
+    }
+    EXPECT_EQ(shelf.bays[kGood].disk->bytes_written, 0U);
+  });
+}
+
+TEST(StuckData, IsNotRelocatedForEverInASmallLog) {
+  for (const uint64_t bytes : {3 * KiB, 17 * KiB, 33 * KiB, 36 * KiB, 44 * KiB}) {
+    with_shelf(1, [&](Shelf& shelf) {
+      ASSERT_OK(shelf.stop());
+      ASSERT_OK(shelf.format(MiB));
+      ASSERT_OK(shelf.start());
+      shelf.unplug(0);
+      EXPECT_FAILS(shelf.scatter(0, bytes, 64 * KiB), "has filled its share");
+      shelf.runtime.sleep(1min);
+      const Log& log = shelf.engine->store().log;
+      const uint64_t head = log.position().head;
+      shelf.runtime.sleep(1min);
+      EXPECT_LT(log.position().head - head, MiB);
+    });
+  }
+}
+
+}  // namespace
+}  // namespace dormouse::testing::disks
