@@ -63,14 +63,14 @@ Status check_endpoint(const char* key, const Endpoint& endpoint) {
               describe_missing(missing, endpoint), key);
 }
 
-// Returns once nothing is missing, or only what the node can start without.
-Status await_endpoint(const char* key, const Endpoint& endpoint, Missing tolerated) {
+// Returns once the name resolves. The node can listen on an address that is not up yet.
+Status await_name(const char* key, const Endpoint& endpoint) {
   for (Missing told = Missing::nothing;; std::this_thread::sleep_for(500ms)) {
     TRY_ASSIGN(const Missing missing, probe_endpoint(key, endpoint));
-    if (missing == Missing::nothing || missing == tolerated) return {};
-    if (std::exchange(told, missing) != missing)
+    if (missing != Missing::nothing && std::exchange(told, missing) != missing)
       fmt::print(stderr, "dormouse: waiting for {}: {}\n", key,
                  describe_missing(missing, endpoint));
+    if (missing != Missing::name) return {};
   }
 }
 
@@ -103,8 +103,8 @@ Status serve_command(const Config& config) {
   TRY(check_credentials(config));
   TRY(probe_endpoint("node.listen", config.listen));
   if (config.http) TRY(probe_endpoint("node.http", *config.http));
-  TRY(await_endpoint("node.listen", config.listen, Missing::address));
-  if (config.http) TRY(await_endpoint("node.http", *config.http, Missing::nothing));
+  TRY(await_name("node.listen", config.listen));
+  if (config.http) TRY(await_name("node.http", *config.http));
 
   // The plugin takes over what nbdkit sends to the system log, and puts it in the node's own.
   Command arguments{"nbdkit",    "--foreground",

@@ -45,6 +45,8 @@ HttpService::HttpService(const Node& node)
     // Its backlog of 5 is too short for a burst of scrapers; connections that say nothing never
     // reach it.
     setsockopt(socket, IPPROTO_TCP, TCP_DEFER_ACCEPT, &on, sizeof on);
+    // Storage must not wait for a monitoring address that is not up yet.
+    setsockopt(socket, IPPROTO_IP, IP_FREEBIND, &on, sizeof on);
   });
 }
 

@@ -217,7 +217,7 @@ def test_a_node_runs_and_says_so_while_its_address_is_not_up(rig, root, address)
         assert try_connect(node.uri())
 
 
-def test_serve_waits_for_a_name_and_for_the_address_of_its_page(rig, root):
+def test_serve_waits_for_a_name_but_not_for_the_address_of_its_page(rig, root):
     hosts, lookups = rig.directory / "hosts", rig.directory / "nsswitch.conf"
     hosts.touch()
     lookups.write_text("hosts: files\n")
@@ -232,6 +232,6 @@ def test_serve_waits_for_a_name_and_for_the_address_of_its_page(rig, root):
         wait_for(lambda: "waiting for node.http: the host has no address 192.0.2.1" in node.log())
         check = rig.spawn("check", *prefix, DORMOUSE, "check", "-c", node.path)
         assert check.wait() != 0 and "would wait for it" in rig.logs()["check.log"]
-        run("ip", "address", "add", "192.0.2.1", "dev", "lo")
         wait_for(lambda: try_connect("nbd://127.0.0.1/"))
+        run("ip", "address", "add", "192.0.2.1", "dev", "lo")
         socket.create_connection(("192.0.2.1", 9809)).close()

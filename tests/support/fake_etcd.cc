@@ -49,8 +49,8 @@ class FakeEtcd::Client final : public Arbiter {
     process_.sleep(500ms);
     return fail(Fault::timeout, "etcd does not answer");
   }
-  Status travel(Duration delay) {
-    process_.sleep(delay + Duration(process_.random() % 3'000'000));
+  Status travel(Duration taking) {
+    process_.sleep(taking + Duration(process_.random() % 3'000'000));
     return alive_() && etcd_.reachable.at(machine_) ? Status() : time_out();
   }
 
