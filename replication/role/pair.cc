@@ -89,13 +89,12 @@ Duration Pair::step_single() {
   } else if (is_member(own)) {
     reason_.set(
         "this node did not stop cleanly as the last member of its pair, so its peer may be "
-        "serving; "
-        "put [pair] back, or if the peer is gone for good, run `dormouse promote --force`");
+        "serving; put [pair] back, or if the peer is gone for good, run "
+        "`dormouse promote --force`");
   } else {
     reason_.set(
         fmt::format("this node left its pair while node \"{}\" went on, and may lack writes; put "
-                    "[pair] back, or "
-                    "run `dormouse promote --force --accept-data-loss`",
+                    "[pair] back, or run `dormouse promote --force --accept-data-loss`",
                     membership_of(own).active_name()));
   }
   return 1h;

@@ -156,27 +156,22 @@ def test_a_disk_that_fails_every_read_is_logged_in_a_few_lines(rig):
 @pytest.mark.parametrize(
     "mode", ["write-back", "write-through-async", "write-through", "write-around"]
 )
-def test_a_fast_zero_fails_at_once_where_it_would_wait_for_a_slow_disk(rig, root, mode):
-    # A block device, as a hard disk is, has to be written all over.
-    device = run("losetup", "--find", "--show", rig.disk("slow.img", 80 * MiB)).strip()
-    try:
-        volumes = [{"backing": device, "mode": mode}, {"name": "file", "mode": mode}]
-        node = rig.single(volumes=volumes)
-        connect(node.uri("file")).zero(MiB, 0, nbd.CMD_FLAG_FAST_ZERO)
-        handle = connect(node.uri())
-        handle.pwrite(b"kept", 70 * MiB)
-        if mode == "write-back":
+def test_a_fast_zero_fails_at_once_where_it_would_wait_for_a_slow_disk(rig, mode):
+    # It has to be written all over, as a hard disk has.
+    slow = rig.nbdkit("slow", "--filter=nozero", "memory", "80M")
+    node = rig.single(volumes=[{"backing": slow, "mode": mode}, {"name": "file", "mode": mode}])
+    connect(node.uri("file")).zero(MiB, 0, nbd.CMD_FLAG_FAST_ZERO)
+    handle = connect(node.uri())
+    handle.pwrite(b"kept", 70 * MiB)
+    if mode == "write-back":
+        handle.zero(80 * MiB, 0, nbd.CMD_FLAG_FAST_ZERO)
+    else:
+        with pytest.raises(nbd.Error) as refusal:
             handle.zero(80 * MiB, 0, nbd.CMD_FLAG_FAST_ZERO)
-        else:
-            with pytest.raises(nbd.Error) as refusal:
-                handle.zero(80 * MiB, 0, nbd.CMD_FLAG_FAST_ZERO)
-            assert refusal.value.errnum == errno.ENOTSUP and handle.pread(4, 70 * MiB) == b"kept"
-            handle.zero(80 * MiB, 0)
-        assert handle.pread(4, 70 * MiB) == bytes(4)
-        assert "failed" not in node.log()
-        node.kill()
-    finally:
-        run("losetup", "--detach", device)
+        assert refusal.value.errnum == errno.ENOTSUP and handle.pread(4, 70 * MiB) == b"kept"
+        handle.zero(80 * MiB, 0)
+    assert handle.pread(4, 70 * MiB) == bytes(4)
+    assert "failed" not in node.log()
 
 
 def test_imports_are_redirected_however_the_program_was_built(rig):

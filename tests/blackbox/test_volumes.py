@@ -236,6 +236,10 @@ def test_stored_caches_of_every_format_still_open(rig, fixture):
     assert (node.disk.read_bytes() != expected) == ("dirty" in fixture.name)
     node.do("rebind")
     node.start()
+    # That cache is of a node that crashed beside a peer, which might have gone on.
+    if "dirty" in fixture.name:
+        assert node.status()["role"] == "waiting"
+        node.do("promote", "--force")
     assert read_all(node.uri(), len(expected)) == expected
     node.do("drain")
     assert node.disk.read_bytes() == expected
