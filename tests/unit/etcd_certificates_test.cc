@@ -11,7 +11,7 @@ namespace {
 
 class EtcdCertificates : public ::testing::Test {
  protected:
-  ~EtcdCertificates() override { unlink(path_.c_str()); }
+  void TearDown() override { unlink(path_.c_str()); }
 
   void issue(std::initializer_list<const char*> lifetimes_in_days) {
     std::string bundle;
