@@ -128,8 +128,8 @@ Status refuse_conflict(Store& store, const Volume& volume, bool has_neighbours) 
                   format_size(dirty)),
       fmt::format("If only its timestamp changed, run `dormouse rebind` with the node stopped; to "
                   "keep the disk as it is, {}",
-                  has_neighbours ? "delete its [[volume]] while the node runs, run `dormouse "
-                                   "reload --discard-dirty-data`, and add it again"
+                  has_neighbours ? "run the node without that disk, delete its [[volume]], run "
+                                   "`dormouse reload --discard-dirty-data`, and add it again"
                                  : "run `dormouse format --discard-dirty-data`"));
 }
 
@@ -209,25 +209,21 @@ Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup se
   if (rules.shared) volume->disk.permit_until(Instant::min());
 
   bool changed = false;
-  Disk::State state = Disk::State::absent;
   if (present) {
     Result<Verdict> bound = bind_known_disk(store, *volume, stored, size_bytes, rules);
     failure = bound.status();
     if (failure.is(Fault::refused)) return failure;
     changed = bound.ok() && *bound != Verdict::same;
-    state = Disk::State::unreadable;
-    if (bound.ok() && *bound == Verdict::conflict) {
-      failure = refuse_conflict(store, *volume, has_neighbours);
-      if (rules.rebind || !has_neighbours) return failure;
-      state = Disk::State::wrong;
-    }
+    // The cache may be an old copy, whose other volumes are as stale without showing it.
+    if (bound.ok() && *bound == Verdict::conflict)
+      return refuse_conflict(store, *volume, has_neighbours);
   }
   if (!failure.ok()) {
     // A volume that is changing size cannot wait for its disk.
     if (rules.rebind || volume->size_bytes() != stored.size_bytes)
       return failure.within(fmt::format("volume \"{}\"", volume->name));
     volume->unseen_disk.set(stored);
-    volume->disk.set_aside(state, failure);
+    volume->disk.set_aside(present ? Disk::State::unreadable : Disk::State::absent, failure);
   }
   store.volumes.add(std::move(volume));
   return changed;

@@ -46,6 +46,7 @@ class Follower final : private Mirror {
   // A standby has no mirror of its own, but must not wait for room once it is fenced.
   Status confirm(uint64_t /*sequence*/) override { return {}; }
   Status still_wanted() override { return closer_.status(); }
+  bool from_peer() const override { return true; }
 
   Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
   Status change(const peer::Request& request);

@@ -76,22 +76,21 @@ TEST(ChangedDisk, OneThatReturnsTakesNoWritesSoARestartCanAcceptIt) {
   });
 }
 
-TEST(ChangedDisk, OneWithDirtyDataIsSetAsideAndTheOthersServe) {
+TEST(ChangedDisk, OneWithDirtyDataCanBeGivenUpWithoutTheOthers) {
   with_shelf(2, [](Shelf& shelf) {
     for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {2 * MiB, 2 * MiB + 100}));
     ASSERT_OK(shelf.stop());
     Medium& changed = *shelf.bays[kSick].disk;
     changed.poke(0, text_bytes("another file system"));
-    for (int starts = 0; starts < 2; ++starts) {
-      ASSERT_OK(shelf.start());
-      EXPECT_EQ(shelf.problems(), "disk-wrong v1");
-      shelf.runtime.sleep(1min);
-      EXPECT_OK(shelf.write(kGood, {0, MiB}));
-      EXPECT_FAILS(shelf.write(kSick, {0, 512}), "reload --discard-dirty-data");
-      EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
-      ASSERT_OK(shelf.stop());
-    }
+    EXPECT_FAILS(shelf.start(), "run the node without that disk");
+    shelf.unplug(kSick);
     ASSERT_OK(shelf.start());
+    shelf.bays[kSick].plugged = true;
+    shelf.runtime.sleep(1min);
+    EXPECT_EQ(shelf.problems(), "disk-wrong v1");
+    EXPECT_OK(shelf.write(kGood, {0, MiB}));
+    EXPECT_FAILS(shelf.write(kSick, {0, 512}), "reload --discard-dirty-data");
+    EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
     ASSERT_OK(shelf.engine->remove_volume(shelf.volume(kSick), true));
     EXPECT_EQ(changed.bytes_written, 0U);
     EXPECT_OK(shelf.check(kGood));

@@ -176,7 +176,7 @@ TEST(Binding, RefusesAnotherDiskAndWritesNothing) {
 }
 
 TEST(Binding, ADiskChangedBehindTheCacheDropsCleanDataAndRefusesDirty) {
-  with_cluster({.volume_bytes = {512 * KiB}}, [](Cluster& cluster) {
+  with_cluster({}, [](Cluster& cluster) {
     const std::string foreign(512, 'x');
     const auto change_behind = [&](Range range) {
       cluster.machine(0).disks[0]->poke(range.begin, text_bytes(foreign));
@@ -197,7 +197,7 @@ TEST(Binding, ADiskChangedBehindTheCacheDropsCleanDataAndRefusesDirty) {
 }
 
 TEST(Binding, AnOldCloneOfTheCacheIsRefused) {
-  with_cluster({.volume_bytes = {512 * KiB}}, [](Cluster& cluster) {
+  with_cluster({}, [](Cluster& cluster) {
     ASSERT_OK(write_random(cluster, {20 * KiB, 21 * KiB}));
     ASSERT_OK(cluster.stop(0));
     std::unique_ptr<Medium> clone = cluster.machine(0).ssd->clone();
