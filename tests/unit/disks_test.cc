@@ -49,7 +49,7 @@ TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
       EXPECT_EQ(wrong->bytes_written, 0U);
       EXPECT_FAILS(shelf.write(kSick, {0, 512}), "Nothing was written");
       ASSERT_OK(shelf.stop());
-      EXPECT_FAILS(shelf.start({.rebind = same_identity}), "Nothing was written");
+      EXPECT_FAILS(shelf.start(), "Nothing was written");
 
       bay.disk = right;
       ASSERT_OK(shelf.start());
