@@ -8,8 +8,9 @@ namespace dormouse {
 namespace {
 constexpr size_t kMaxReadThreads = 32;  // a SATA drive's queue depth
 constexpr Duration kThreadIdleLimit = 10s;
-// A caller that wakes this late was paused with the whole process, which is not the disk's fault.
-constexpr Duration kOverslept = 1s;
+// A pause of the whole process is not the disk's fault. Callers wait in slices, and what they
+// oversleep does not count, so a pause costs a call one slice of its time at most.
+constexpr Duration kWaitSlice = 250ms;
 }  // namespace
 
 IoThreads::Pool::Pool(Runtime& host)
@@ -151,11 +152,14 @@ std::optional<Status> IoThreads::run(Kind kind, Instant deadline, std::function<
 void IoThreads::await(const std::shared_ptr<Call>& call, Instant deadline) {
   Pool& pool = *pool_;
   const Lock lock(pool.mutex);
+  Instant wake = pool.runtime.now();
+  deadline = std::max(deadline, wake + kWaitSlice);
   while (!call->outcome) {
     const Instant now = pool.runtime.now();
-    if (now - kOverslept > deadline) deadline = now + kOverslept;
+    if (now > wake) deadline += now - wake;
     if (now >= std::min(deadline, pool.cutoff)) break;
-    call->finished->wait_until(pool.mutex, std::min(deadline, pool.cutoff));
+    wake = std::min({now + kWaitSlice, deadline, pool.cutoff});
+    call->finished->wait_until(pool.mutex, wake);
   }
   if (call->outcome || std::erase(pool.queued, call) > 0) return;
   call->abandoned = true;

@@ -26,6 +26,27 @@ TEST(SoundDisk, OneThatBuffersWritesGetsTimeToFlushThem) {
   }
 }
 
+TEST(SoundDisk, IsNotBlamedForAPauseOfTheWholeProcess) {
+  for (const Duration pause : {990ms, 1500ms, 5000ms}) {
+    Scheduler scheduler(1);
+    const auto process = scheduler.make_process([](Severity, const std::string&) {});
+    scheduler.run(1min, [&](Runtime& outside) {
+      const auto caller = process->spawn("caller", [&] {
+        IoThreads threads(*process);
+        const auto two_steps = [&] {
+          for (int step = 0; step < 2; ++step) process->sleep(20ms);
+          return Status();
+        };
+        EXPECT_TRUE(threads.run(IoThreads::Kind::read, process->now() + 1s, two_steps).has_value());
+      });
+      outside.sleep(5ms);
+      process->set_paused(true);
+      outside.sleep(pause);
+      process->set_paused(false);
+    });
+  }
+}
+
 TEST(SoundDisk, ZeroingTakesLargeStepsOnlyWhileTheyAreQuick) {
   simulate(roomy(TiB), [](Cluster& cluster) {
     Medium& disk = *cluster.machine(0).disks[0];
