@@ -6,6 +6,8 @@ namespace dormouse {
 
 Status Pair::claim(const std::string& why) {
   if (runtime_.now() < claim_at_) return Status(Fault::io, reason_.get());
+  if (const auto lead = lead_.get())
+    peer_last_heard_ = std::max(peer_last_heard_, lead->view().last_heard);
   TRY_ASSIGN(const peer::Membership granted, arbitration_.claim(peer_last_heard_));
   // After the claim, or both nodes might shoot each other.
   const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
