@@ -230,6 +230,8 @@ void Saboteur::restore_etcd() {
   for (const size_t node : {0U, 1U}) {
     const std::optional<PairStatus> status = cluster_.status(node);
     if (!status || status->role != Role::active || cluster_.machine(node).life->stopping) continue;
+    // A deposed node may not know yet, and then it is no witness to what etcd forgets.
+    if (status->epoch < cluster_.etcd.back_up().front().record.membership().epoch()) continue;
     cluster_.note("restore etcd");
     cluster_.etcd.restore(etcd_backup_);
     cluster_.set_paused(node, false);
