@@ -8,7 +8,9 @@ pkg_check_modules(SERVER_LIBS REQUIRED IMPORTED_TARGET cpp-httplib gnutls libnbd
 pkg_get_variable(nbdkit_plugins nbdkit plugindir)
 file(RELATIVE_PATH plugin_dir ${NBDKIT_PREFIX} ${nbdkit_plugins})
 
-file(GLOB sources CONFIGURE_DEPENDS config/*.cc gateway/*.cc monitor/*.cc node/*.cc tls/*.cc trace/*.cc)
+# The library holds what the plugin, the command and the tests share.
+file(GLOB sources CONFIGURE_DEPENDS config/*.cc monitor/*.cc node/*.cc process/*.cc relay/*.cc storage/*.cc tls/*.cc
+     trace/*.cc)
 add_library(dormouse_server STATIC ${sources})
 # The status page is compiled in, as a raw string literal.
 file(READ monitor/page.html page)
@@ -26,7 +28,7 @@ target_link_libraries(nbdkit-dormouse-plugin PRIVATE dormouse_server ${CMAKE_DL_
 # Never unloaded: nbdkit's own calls have been redirected into it.
 target_link_options(nbdkit-dormouse-plugin PRIVATE -Wl,-z,nodelete)
 
-file(GLOB_RECURSE sources CONFIGURE_DEPENDS command/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS command/*.cc control/*.cc drill/*.cc gateway/*.cc nbd/*.cc replay/*.cc scratch/*.cc)
 add_executable(dormouse ${sources})
 target_compile_definitions(dormouse PRIVATE DORMOUSE_PLUGIN_DIR="${plugin_dir}")
 target_link_libraries(dormouse PRIVATE dormouse_server)

@@ -9,7 +9,7 @@
 #include <filesystem>
 
 #include "server/command/commands.h"
-#include "server/node/logging.h"
+#include "server/process/logging.h"
 
 namespace dormouse {
 namespace {

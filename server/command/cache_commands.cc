@@ -4,7 +4,7 @@
 #include "replication/role/rules.h"
 #include "replication/role/topology.h"
 #include "server/command/commands.h"
-#include "server/command/control_client.h"
+#include "server/control/control_client.h"
 #include "server/node/status.h"
 
 namespace dormouse {

@@ -7,9 +7,9 @@
 #include <nlohmann/json.hpp>
 
 #include "server/command/commands.h"
-#include "server/command/control_client.h"
-#include "server/command/find_node.h"
 #include "server/command/start_checks.h"
+#include "server/control/control_client.h"
+#include "server/control/find_node.h"
 #include "server/node/etcd_certificates.h"
 #include "server/node/status.h"
 

@@ -1,7 +1,7 @@
 #include "server/command/commands.h"
-#include "server/command/installation.h"
-#include "server/command/scratch_pair.h"
-#include "server/command/stop_signal.h"
+#include "server/process/installation.h"
+#include "server/process/stop_signal.h"
+#include "server/scratch/scratch_pair.h"
 
 namespace dormouse {
 

@@ -1,5 +1,5 @@
 #include "server/command/commands.h"
-#include "server/command/control_client.h"
+#include "server/control/control_client.h"
 
 namespace dormouse {
 

@@ -3,10 +3,10 @@
 #include <csignal>
 
 #include "server/command/commands.h"
-#include "server/command/drill/drill.h"
-#include "server/command/find_node.h"
-#include "server/command/replay/replay.h"
 #include "server/config/values.h"
+#include "server/control/find_node.h"
+#include "server/drill/drill.h"
+#include "server/replay/replay.h"
 
 namespace dormouse {
 namespace {

@@ -6,7 +6,7 @@
 #include <thread>
 
 #include "server/command/commands.h"
-#include "server/command/installation.h"
+#include "server/process/installation.h"
 #include "server/tls/server_credentials.h"
 
 namespace dormouse {

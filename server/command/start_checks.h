@@ -2,7 +2,7 @@
 // None changes anything.
 #pragma once
 
-#include "server/node/storage.h"
+#include "server/storage/storage.h"
 
 namespace dormouse {
 

@@ -1,8 +1,8 @@
 #include <nlohmann/json.hpp>
 
 #include "server/command/commands.h"
-#include "server/command/control_client.h"
-#include "server/command/find_node.h"
+#include "server/control/control_client.h"
+#include "server/control/find_node.h"
 
 namespace dormouse {
 namespace {

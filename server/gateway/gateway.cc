@@ -11,8 +11,8 @@
 
 #include <csignal>
 
-#include "server/gateway/local_client.h"
 #include "server/gateway/local_socket.h"
+#include "server/nbd/session.h"
 
 namespace dormouse {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "server/gateway/link.h"
+#include "server/relay/remote_connection.h"
 
 namespace dormouse {
 

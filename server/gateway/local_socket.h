@@ -3,7 +3,7 @@
 #include <sys/types.h>
 
 #include "cache/base/posix.h"
-#include "server/gateway/export_label.h"
+#include "server/protocol/export_label.h"
 
 namespace dormouse {
 

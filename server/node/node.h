@@ -1,11 +1,11 @@
 #pragma once
 
 #include "replication/role/pair.h"
+#include "server/monitor/latency.h"
 #include "server/node/config_watch.h"
 #include "server/node/front_end.h"
 #include "server/node/hooks.h"
-#include "server/node/latency.h"
-#include "server/node/storage.h"
+#include "server/storage/storage.h"
 
 namespace dormouse {
 

@@ -5,7 +5,7 @@
 #include <map>
 
 #include "replication/session/gate.h"
-#include "server/gateway/export_label.h"
+#include "server/protocol/export_label.h"
 
 namespace dormouse {
 

@@ -6,7 +6,6 @@
 
 #include <mutex>
 
-#include "server/node/logging.h"
 #include "server/node/node.h"
 #include "server/plugin/admission.h"
 #include "server/plugin/clients.h"
@@ -14,6 +13,7 @@
 #include "server/plugin/nbdkit_guard.h"
 #include "server/plugin/nbdkit_tls.h"
 #include "server/plugin/process.h"
+#include "server/process/logging.h"
 
 namespace dormouse {
 namespace {

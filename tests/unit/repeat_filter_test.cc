@@ -1,11 +1,11 @@
 // Floods of warnings, and the log that they leave.
-#include "server/node/repeat_filter.h"
+#include "server/process/repeat_filter.h"
 
 #include <gtest/gtest.h>
 
 #include <algorithm>
 
-#include "server/node/logging.h"
+#include "server/process/logging.h"
 
 namespace dormouse::testing {
 namespace {

@@ -1,0 +1,89 @@
+#include "server/control/find_node.h"
+
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <filesystem>
+#include <sstream>
+
+namespace dormouse {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Processes come and go, so nothing that fails here is an error.
+std::vector<fs::path> entries_of(const fs::path& directory) {
+  std::vector<fs::path> entries;
+  std::error_code error;
+  for (fs::directory_iterator at(directory, error), end; !error && at != end; at.increment(error))
+    entries.push_back(at->path());
+  return entries;
+}
+
+// Or any user could pose as the node, and be believed by root.
+bool has_trusted_owner(const fs::path& process, const std::string& config_path) {
+  struct stat owner {};
+  struct stat file {};
+  return stat(process.c_str(), &owner) == 0 &&
+         (owner.st_uid == geteuid() ||
+          (stat(config_path.c_str(), &file) == 0 && owner.st_uid == file.st_uid));
+}
+
+bool was_started_from(const fs::path& process, const std::string& config_path) {
+  Result<std::string> name = read_file(process / "comm");
+  if (!name.ok() || trimmed(*name) != "nbdkit") return false;
+  Result<std::string> arguments = read_file(process / "cmdline");
+  std::error_code error;
+  const fs::path wanted = fs::weakly_canonical(config_path, error);
+  if (error || !arguments.ok()) return false;
+  std::istringstream words(*arguments);
+  for (std::string word; std::getline(words, word, '\0');) {
+    if (word.starts_with("config=")) word.erase(0, word.find('=') + 1);
+    if (fs::weakly_canonical(process / "cwd" / word, error) == wanted) return true;
+  }
+  return false;
+}
+
+// A node holds its write ring open, and that lies beside its control socket.
+std::optional<std::string> run_dir_of(const fs::path& process) {
+  for (const fs::path& descriptor : entries_of(process / "fd")) {
+    std::error_code error;
+    const fs::path file = fs::read_symlink(descriptor, error);
+    // In a container the same path is another file.
+    if (file.filename() == "ring" && fs::equivalent(file, descriptor, error))
+      return file.parent_path();
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+std::optional<std::string> find_other_run_dir(Runtime& runtime, const Config& config) {
+  if (!config.run_dir.empty() && dial_unix(runtime, config.control_socket()).ok())
+    return std::nullopt;
+  for (const fs::path& process : entries_of("/proc")) {
+    if (!was_started_from(process, config.path) || !has_trusted_owner(process, config.path))
+      continue;
+    std::error_code error;
+    if (auto found = run_dir_of(process); found && !fs::equivalent(*found, config.run_dir, error))
+      return found;
+  }
+  return std::nullopt;
+}
+
+Result<FoundNode> find_node(Runtime& runtime, const std::string& path) {
+  Result<Config> loaded = load_config(path);
+  FoundNode found{loaded.ok() ? std::move(*loaded) : salvage_config(path), loaded.status()};
+  const std::optional<std::string> elsewhere = find_other_run_dir(runtime, found.config);
+  if (elsewhere) found.config.run_dir = *elsewhere;
+  if (found.config.run_dir.empty()) return found.file_error;
+  if (!found.file_error.ok()) {
+    runtime.warn("{}; the node cannot start until that is corrected", found.file_error.message());
+  } else if (elsewhere) {
+    runtime.warn("node.name or node.run_dir has changed in {}, and the node still runs in {}", path,
+                 *elsewhere);
+  }
+  return found;
+}
+
+}  // namespace dormouse
