@@ -8,26 +8,24 @@
 namespace dormouse {
 namespace {
 
-constexpr Duration kMostEtcdPatience = 5s;
-// An endpoint that answered this lately is taken to be alive.
+constexpr Duration kMostEtcdTimeout = 5s;
+// An endpoint that has answered within this time is taken to be alive.
 constexpr Duration kRecentEtcdAnswer = 1s;
 
 class MultiEndpointClient final : public EtcdClient {
  public:
-  MultiEndpointClient(EtcdSettings settings, Duration least_patience)
+  MultiEndpointClient(EtcdSettings settings, Duration least_timeout)
       : settings_(std::move(settings)),
-        least_patience_(least_patience),
-        most_patience_(std::max(least_patience, kMostEtcdPatience)),
-        patience_(least_patience),
+        least_timeout_(least_timeout),
+        most_timeout_(std::max(least_timeout, kMostEtcdTimeout)),
+        timeout_(least_timeout),
         cluster_ids_(settings_.endpoints.size()) {}
 
   Status prepare() {
     if (settings_.endpoints.empty()) return fail(Fault::invalid, "pair.etcd names no endpoint");
     TRY(initialize_http());
-    for (const std::string& url : settings_.endpoints) {
-      TRY_ASSIGN(auto endpoint, EtcdEndpoint::make(url, settings_));
-      endpoints_.push_back(std::move(endpoint));
-    }
+    for (const EtcdUrl& url : settings_.endpoints)
+      endpoints_.push_back(std::make_unique<EtcdEndpoint>(url, settings_));
     return current_credentials().status();
   }
 
@@ -44,7 +42,8 @@ class MultiEndpointClient final : public EtcdClient {
       Result<bool> swapped = write(*endpoint, swap, current_limits(), &may_have_run);
       if (swapped.ok() || may_have_run) return swapped;
     }
-    // The swap has one chance, so a read first finds an endpoint that works, and its protocol.
+    // A swap must not be sent twice, so a read first finds an endpoint that works, and which
+    // protocol that endpoint speaks.
     TRY_ASSIGN(const Answer answer, read(key, Ask::until_one_answers));
     return write(answer.endpoint, swap, ample_limits());
   }
@@ -53,7 +52,8 @@ class MultiEndpointClient final : public EtcdClient {
     TRY_ASSIGN(const Answer answer, read(key, Ask::all));
     for (size_t endpoint = 0; endpoint < endpoints_.size(); ++endpoint)
       TRY(check_cluster(endpoint));
-    // The present value makes it count against etcd's quota as a real swap would.
+    // The dummy swap carries the present value, so that etcd checks it against the quota as it
+    // would a real swap.
     return write(answer.endpoint, {EtcdRequest::Kind::dummy_swap, key, answer.reply.value},
                  ample_limits())
         .status();
@@ -66,8 +66,9 @@ class MultiEndpointClient final : public EtcdClient {
     EtcdReply reply;
   };
 
-  // Asks the endpoint that answered last. Whenever one fails, or is silent for the least patience,
-  // the next is asked as well. So a hung endpoint costs little, and a slow one is still heard.
+  // Starts with the endpoint that answered last. Whenever an endpoint fails, or is silent for the
+  // least timeout, the next one is asked as well. A hung endpoint therefore costs little time, and
+  // a slow endpoint is still heard.
   Result<Answer> read(const std::string& key, Ask ask) {
     TRY_ASSIGN(const auto credentials, current_credentials());
     const EtcdAttempt::Limits limits = current_limits();
@@ -80,16 +81,16 @@ class MultiEndpointClient final : public EtcdClient {
     size_t started = 0;
     size_t ended = 0;
     Instant next_start = now();
-    // Once one has answered, the others get only a little longer.
-    Instant last_call = kNever;
-    while (ended < count && now() < last_call) {
+    // Once an endpoint has answered, the others are given only a little longer.
+    Instant stop_waiting_at = kNever;
+    while (ended < count && now() < stop_waiting_at) {
       if (started < count && now() >= next_start) {
         const size_t endpoint = (first + started++) % count;
         attempts[endpoint] = std::make_unique<EtcdAttempt>(loop, *endpoints_[endpoint], credentials,
                                                            EtcdRequest{.key = key}, limits);
-        if (ask != Ask::all) next_start = now() + least_patience_;
+        if (ask != Ask::all) next_start = now() + least_timeout_;
       }
-      Instant due = last_call;
+      Instant due = stop_waiting_at;
       for (size_t endpoint = 0; endpoint < count; ++endpoint) {
         if (attempts[endpoint] == nullptr) continue;
         std::optional<Result<EtcdReply>> outcome = attempts[endpoint]->advance();
@@ -97,17 +98,18 @@ class MultiEndpointClient final : public EtcdClient {
           due = std::min(due, attempts[endpoint]->due_at());
           continue;
         }
-        failures[endpoint] = judge(endpoint, *outcome);
+        failures[endpoint] = check_answer(endpoint, *outcome);
         if (failures[endpoint].ok() && !answer) {
           note_answer(endpoint, attempts[endpoint]->latency());
           answer = {endpoint, std::move(**outcome)};
-          last_call = ask == Ask::all ? now() + limits.read : now();
+          stop_waiting_at = ask == Ask::all ? now() + limits.read : now();
         }
         attempts[endpoint].reset();
         ++ended;
         due = next_start = now();
       }
-      if (now() < last_call) loop.run((started < count ? std::min(due, next_start) : due) - now());
+      if (now() < stop_waiting_at)
+        loop.run((started < count ? std::min(due, next_start) : due) - now());
     }
     if (answer) return std::move(*answer);
     return note_failures(failures, limits.read);
@@ -121,15 +123,15 @@ class MultiEndpointClient final : public EtcdClient {
     for (;;) {
       if (std::optional<Result<EtcdReply>> outcome = attempt.advance()) {
         if (may_have_run != nullptr) *may_have_run = attempt.may_have_run();
-        TRY(judge(endpoint, *outcome));
+        TRY(check_answer(endpoint, *outcome));
         return (*outcome)->swapped;
       }
       loop.run(attempt.due_at() - now());
     }
   }
 
-  // The same object for as long as the files stay the same. Endpoints drop their connections and
-  // tokens when they see another.
+  // Returns the same object for as long as the files stay the same. An endpoint drops its
+  // connection and its token when it is given a different object.
   Result<std::shared_ptr<const EtcdCredentials>> current_credentials() {
     TRY_ASSIGN(EtcdCredentials found, read_etcd_credentials(settings_));
     std::shared_ptr<const EtcdCredentials> current = credentials_.get();
@@ -140,9 +142,10 @@ class MultiEndpointClient final : public EtcdClient {
     return current;
   }
 
-  // Fails unless the outcome is an answer from the cluster in use. That is the first one heard,
-  // until more endpoints belong to another, as they do after etcd has been rebuilt.
-  Status judge(size_t endpoint, Result<EtcdReply>& outcome) {
+  // Fails unless the outcome is an answer from the cluster in use. The cluster in use is the first
+  // that answered, until more endpoints belong to another cluster, as they do after etcd has been
+  // rebuilt.
+  Status check_answer(size_t endpoint, Result<EtcdReply>& outcome) {
     TRY(outcome.status().within("etcd at " + endpoints_[endpoint]->url()));
     if (const uint64_t id = outcome->cluster_id; id != 0) {
       const Lock lock(mutex_);
@@ -171,11 +174,10 @@ class MultiEndpointClient final : public EtcdClient {
     const Lock lock(mutex_);
     preferred_ = endpoint;
     answered_at_ = answered_at;
-    patience_ =
-        std::clamp(std::max(4 * latency, patience_ * 3 / 4), least_patience_, most_patience_);
+    timeout_ = std::clamp(std::max(4 * latency, timeout_ * 3 / 4), least_timeout_, most_timeout_);
   }
 
-  // Returns them as one failure.
+  // Combines the endpoints' failures into one, and lengthens the timeout if any endpoint timed out.
   Status note_failures(const std::vector<Status>& failures, Duration waited) {
     std::string message;
     bool timed_out = false;
@@ -186,17 +188,18 @@ class MultiEndpointClient final : public EtcdClient {
     }
     const Lock lock(mutex_);
     answered_at_.reset();
-    if (timed_out) patience_ = std::clamp(3 * waited, patience_, most_patience_);
+    if (timed_out) timeout_ = std::clamp(3 * waited, timeout_, most_timeout_);
     return {failures.front().fault(), message};
   }
 
   EtcdAttempt::Limits current_limits() {
     const Lock lock(mutex_);
-    // Reads need no disk, so fast ones say nothing about how long a commit takes.
-    return {.read = patience_, .commit = std::max(most_patience_, 2 * patience_)};
+    // A read needs no disk, so fast reads say nothing about how long a commit takes.
+    return {.read = timeout_, .commit = std::max(most_timeout_, 2 * timeout_)};
   }
 
-  // For an endpoint that has just answered: a new connection may take much longer than that did.
+  // These limits are for a write that follows a read. The write opens a new connection, which may
+  // take much longer than the read did.
   EtcdAttempt::Limits ample_limits() {
     const Duration limit = current_limits().commit;
     return {.read = limit, .commit = limit};
@@ -217,13 +220,13 @@ class MultiEndpointClient final : public EtcdClient {
   static Instant now() { return std::chrono::steady_clock::now(); }
 
   const EtcdSettings settings_;
-  const Duration least_patience_;
-  const Duration most_patience_;
+  const Duration least_timeout_;
+  const Duration most_timeout_;
   std::vector<std::unique_ptr<EtcdEndpoint>> endpoints_;  // fixed by `prepare`
   Shared<std::shared_ptr<const EtcdCredentials>> credentials_;
 
   Mutex mutex_;
-  Duration patience_ GUARDED_BY(mutex_);
+  Duration timeout_ GUARDED_BY(mutex_);
   size_t preferred_ GUARDED_BY(mutex_) = 0;
   std::optional<Instant> answered_at_ GUARDED_BY(mutex_);
   std::vector<uint64_t> cluster_ids_ GUARDED_BY(mutex_);  // by endpoint; 0 until it has answered
@@ -233,8 +236,8 @@ class MultiEndpointClient final : public EtcdClient {
 }  // namespace
 
 Result<std::unique_ptr<EtcdClient>> make_etcd_client(const EtcdSettings& settings,
-                                                     Duration least_patience) {
-  auto client = std::make_unique<MultiEndpointClient>(settings, least_patience);
+                                                     Duration least_timeout) {
+  auto client = std::make_unique<MultiEndpointClient>(settings, least_timeout);
   TRY(client->prepare());
   return client;
 }

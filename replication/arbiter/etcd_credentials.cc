@@ -24,7 +24,7 @@ Result<EtcdCredentials> read_etcd_credentials(const EtcdSettings& settings) {
   TRY(read_if_named(settings.ca_file, "pair.etcd_ca_file", found.authorities));
   TRY(read_if_named(settings.cert_file, "pair.etcd_cert_file", found.certificate));
   TRY(read_if_named(settings.key_file, "pair.etcd_key_file", found.key));
-  // Only the line's end goes, since a password may begin or end with a space.
+  // Only the line ending is removed, since a password may begin or end with a space.
   while (found.password.ends_with('\n') || found.password.ends_with('\r'))
     found.password.pop_back();
   if (!settings.password_file.empty() && found.password.empty()) {

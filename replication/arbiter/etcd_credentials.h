@@ -1,10 +1,12 @@
+// Reads the files that hold the password and the certificates for etcd. Any thread may call these
+// functions, which block on the file system.
 #pragma once
 
 #include "replication/arbiter/etcd_client.h"
 
 namespace dormouse {
 
-// What the files that the settings name held at one moment.
+// The contents of those files at one moment.
 struct EtcdCredentials {
   std::string password;
   std::string authorities;
@@ -14,7 +16,7 @@ struct EtcdCredentials {
   bool operator==(const EtcdCredentials&) const = default;
 };
 
-// Errors name the key of the configuration.
+// An error names the configuration key of the file at fault.
 Result<EtcdCredentials> read_etcd_credentials(const EtcdSettings& settings);
 // Fails unless the client certificate, if there is one, can be used with its key.
 Status check_etcd_certificate(const EtcdSettings& settings);

@@ -7,22 +7,17 @@ namespace {
 
 constexpr Duration kLookupPollInterval = 5ms;
 
-std::string host_and_port_of(const std::string& url) { return url.substr(url.find("://") + 3); }
+bool is_numeric_host(const std::string& host) {
+  in_addr ipv4{};
+  return host.find(':') != std::string::npos || inet_aton(host.c_str(), &ipv4) != 0;
+}
 
 }  // namespace
 
-Result<std::unique_ptr<EtcdEndpoint>> EtcdEndpoint::make(const std::string& url,
-                                                         const EtcdSettings& settings) {
-  if ((!url.starts_with("http://") && !url.starts_with("https://")) ||
-      host_and_port_of(url).find(':') == std::string::npos)
-    return fail(Fault::invalid, R"("{}" is not a URL such as "http://192.0.2.1:2379")", url);
-  std::string host = host_and_port_of(url);
-  host.resize(host.rfind(':'));
-  std::unique_ptr<EtcdEndpoint> endpoint(new EtcdEndpoint(url, settings));
-  in_addr address{};
-  if (!host.starts_with('[') && inet_aton(host.c_str(), &address) == 0)
-    endpoint->lookup_ = std::make_unique<HostLookup>(host);
-  return endpoint;
+EtcdEndpoint::EtcdEndpoint(EtcdUrl url, const EtcdSettings& settings)
+    : url_(std::move(url)), settings_(settings) {
+  if (!is_numeric_host(url_.address.host))
+    lookup_ = std::make_unique<HostLookup>(url_.address.host);
 }
 
 EtcdEndpoint::Session EtcdEndpoint::take_session(
@@ -39,7 +34,7 @@ void EtcdEndpoint::keep_session(Session session) {
 }
 
 Result<std::optional<HttpServer>> EtcdEndpoint::server(EtcdProtocol protocol) {
-  HttpServer server{.url = url_,
+  HttpServer server{.url = url_.text(),
                     .http2 = protocol == EtcdProtocol::grpc,
                     .ca_file = settings_.ca_file,
                     .cert_file = settings_.cert_file,
@@ -48,7 +43,7 @@ Result<std::optional<HttpServer>> EtcdEndpoint::server(EtcdProtocol protocol) {
   TRY_ASSIGN(const HostLookup::Addresses addresses, lookup_->addresses());
   if (addresses.empty()) return std::optional<HttpServer>();
   for (const std::string& address : addresses)
-    server.resolve += (server.resolve.empty() ? host_and_port_of(url_) + ":" : ",") + address;
+    server.resolve += (server.resolve.empty() ? url_.address.text() + ":" : ",") + address;
   return server;
 }
 
@@ -61,8 +56,9 @@ EtcdAttempt::EtcdAttempt(HttpLoop& loop, EtcdEndpoint& endpoint,
       limits_(limits),
       session_(endpoint.take_session(credentials)),
       step_began_(std::chrono::steady_clock::now()) {
-  // A kept connection may have died unnoticed, and a swap that is lost in one cannot be sent again.
-  // A dummy swap goes the same way, so that it notices a certificate that has expired meanwhile.
+  // A swap uses a new connection, because a kept one may have died unnoticed and a lost swap cannot
+  // be sent again. A dummy swap does the same, so that it notices a certificate that has expired
+  // since the last connection.
   if (request_.kind != EtcdRequest::Kind::get) session_.connection.reset();
   on_kept_connection_ = session_.connection != nullptr;
 }
@@ -144,14 +140,16 @@ EtcdAttempt::Outcome EtcdAttempt::receive() {
   return std::nullopt;
 }
 
-// Something other than etcd's reply came. The connection may be stale, or the protocol wrong.
+// Handles a response that is not etcd's. The kept connection may be stale, or the protocol may be
+// the wrong one, and each of those is tried once more.
 EtcdAttempt::Outcome EtcdAttempt::recover(const Status& failure) {
   const bool reached = session_.connection->response().sent;
   session_.connection.reset();
   if (request_.kind == EtcdRequest::Kind::swap) return give_up(failure);
   if (std::exchange(on_kept_connection_, false)) return std::nullopt;
   if (!first_protocol_failure_.ok()) {
-    // A failure of the gateway says more, since any HTTP server can answer that.
+    // Both protocols have failed. The JSON gateway's failure is the one to report, since any HTTP
+    // server can answer that protocol and say what is wrong.
     return give_up(session_.protocol == EtcdProtocol::grpc ? first_protocol_failure_ : failure);
   }
   if (!reached) return give_up(failure);

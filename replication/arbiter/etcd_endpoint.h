@@ -1,4 +1,5 @@
-// One of etcd's client URLs, and the course of one request to it.
+// The parts of the etcd client that deal with a single endpoint. EtcdEndpoint keeps what lasts
+// between requests, and EtcdAttempt runs one request.
 #pragma once
 
 #include "replication/arbiter/etcd_credentials.h"
@@ -7,42 +8,42 @@
 
 namespace dormouse {
 
-// What is kept between requests to an endpoint. Thread-safe.
+// The connection, protocol and login token that are kept between requests to an endpoint. Any
+// thread may use it.
 class EtcdEndpoint {
  public:
-  // `settings` must outlive it.
-  static Result<std::unique_ptr<EtcdEndpoint>> make(const std::string& url,
-                                                    const EtcdSettings& settings);
-  const std::string& url() const { return url_; }
+  // `settings` must outlive the endpoint.
+  EtcdEndpoint(EtcdUrl url, const EtcdSettings& settings);
+  std::string url() const { return url_.text(); }
 
  private:
   friend class EtcdAttempt;
 
-  // A request takes this and gives it back if etcd answers, so no two share a connection.
+  // A request takes the session, and gives it back only if etcd answers. So two requests never
+  // share a connection.
   struct Session {
-    std::shared_ptr<const EtcdCredentials> credentials;  // that the rest was made with
+    std::shared_ptr<const EtcdCredentials> credentials;  // those of the token and the connection
     EtcdProtocol protocol = EtcdProtocol::grpc;
-    std::optional<std::string> token;  // empty if etcd has authentication off
+    std::optional<std::string> token;  // after a login; "" if etcd has authentication off
     std::unique_ptr<HttpConnection> connection;
   };
 
-  EtcdEndpoint(std::string url, const EtcdSettings& settings)
-      : url_(std::move(url)), settings_(settings) {}
   Session take_session(const std::shared_ptr<const EtcdCredentials>& credentials);
   void keep_session(Session session);
-  // Nothing while the name is being looked up.
+  // Returns nothing while the host name is being looked up.
   Result<std::optional<HttpServer>> server(EtcdProtocol protocol);
 
-  const std::string url_;
+  const EtcdUrl url_;
   const EtcdSettings& settings_;
   std::unique_ptr<HostLookup> lookup_;  // null if the host is an address
   Mutex mutex_;
   Session kept_ GUARDED_BY(mutex_);
 };
 
-// One request to one endpoint, with whatever it needs first: an address, a connection, the right
-// protocol, a token. No step is taken more than twice, and each has a time limit. It never waits,
-// so one thread can run several.
+// One request to one endpoint, with whatever the request needs first: an address, a connection, the
+// right protocol and a token. No step is taken more than twice, and each step has a time limit. An
+// attempt belongs to one thread and never waits, so that thread can run several attempts side by
+// side.
 class EtcdAttempt {
  public:
   struct Limits {
@@ -54,9 +55,10 @@ class EtcdAttempt {
               const std::shared_ptr<const EtcdCredentials>& credentials, EtcdRequest request,
               Limits limits);
 
-  // Call it after each run of the loop. Gives the outcome once, and is then spent.
+  // Call this after each run of the loop. It returns the outcome once, and must not be called again
+  // after that.
   std::optional<Result<EtcdReply>> advance();
-  // When `advance` is due even if the loop sees nothing happen.
+  // The time at which advance() must be called even if the loop sees nothing happen.
   Instant due_at() const;
 
   // Whether etcd may have carried out the request.

@@ -13,7 +13,7 @@ namespace {
 
 using EtcdKind = EtcdRequest::Kind;
 
-// A gRPC message follows a byte that says whether it is compressed, and its length in four.
+// A gRPC message follows one byte that says whether it is compressed and four that give its length.
 constexpr size_t kGrpcPrefixBytes = 5;
 
 bool mentions(std::string_view text, std::string_view part) {
@@ -73,7 +73,7 @@ HttpRequest encode_grpc(const EtcdRequest& request) {
   etcd::Compare& compare = *transaction.add_compare();
   compare.set_key(request.key);
   compare.set_target(etcd::Compare::MOD);
-  // No revision is less than zero.
+  // A dummy swap asks for a revision below zero, which never holds.
   compare.set_result(request.kind == EtcdKind::swap ? etcd::Compare::EQUAL : etcd::Compare::LESS);
   compare.set_mod_revision(request.kind == EtcdKind::swap ? request.revision : 0);
   etcd::PutRequest& put = *transaction.add_success()->mutable_request_put();

@@ -1,4 +1,5 @@
-// etcd's requests and replies in its two protocols.
+// Encodes etcd's requests and decodes its replies, in gRPC and in the form of etcd's JSON gateway.
+// The functions are pure.
 #pragma once
 
 #include "replication/arbiter/http_connection.h"
@@ -6,7 +7,8 @@
 namespace dormouse {
 
 // gRPC is preferred, because the JSON gateway refuses a client certificate that has a common name
-// while authentication is on. The gateway is all that an HTTP/1 proxy passes.
+// while authentication is on. The gateway is the fallback, because an HTTP/1 proxy passes nothing
+// else.
 enum class EtcdProtocol { grpc, json_gateway };
 
 struct EtcdRequest {
@@ -26,7 +28,7 @@ struct EtcdReply {
   // etcd's reason if it did not carry out the request. The other fields are then empty.
   std::optional<std::string> error;
   uint64_t cluster_id = 0;
-  std::string value;  // or the token
+  std::string value;  // the key's value, or the token after a login
   uint64_t revision = 0;
   bool swapped = false;
 };
@@ -37,7 +39,7 @@ HttpRequest encode_etcd_request(EtcdProtocol protocol, const EtcdRequest& reques
 Result<EtcdReply> decode_etcd_reply(EtcdProtocol protocol, EtcdRequest::Kind kind,
                                     const HttpResponse& response);
 
-// Whether a new token might help. etcd has changed nothing when it gives such an error.
+// True if a new login might cure the error. etcd has changed nothing when it gives such an error.
 bool is_etcd_token_error(std::string_view error);
 bool is_etcd_authentication_off(std::string_view error);
 // Adds the remedy to one of etcd's errors.

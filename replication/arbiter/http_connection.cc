@@ -77,7 +77,7 @@ struct HttpConnection::Transfer {
       // Otherwise the system's authorities would be trusted as well.
       set(CURLOPT_CAPATH, static_cast<const char*>(nullptr));
     } else {
-      // OpenSSL's own ways to name the system's authorities, which libcurl ignores.
+      // libcurl ignores these variables, which are OpenSSL's way to name the system's authorities.
       if (const char* file = getenv("SSL_CERT_FILE")) set(CURLOPT_CAINFO, file);
       if (const char* directory = getenv("SSL_CERT_DIR")) set(CURLOPT_CAPATH, directory);
     }

@@ -1,4 +1,5 @@
-// HTTP POSTs over libcurl, several side by side on the calling thread.
+// HTTP POST requests over libcurl. One thread can run several requests side by side: it posts them
+// on HttpConnections, and runs an HttpLoop until they have finished. Only HttpLoop::run() blocks.
 #pragma once
 
 #include <map>
@@ -8,7 +9,7 @@
 
 namespace dormouse {
 
-// Call it before any other use. It starts no thread and opens nothing.
+// Call this before anything else in this header. It starts no thread and opens nothing.
 Status initialize_http();
 
 struct HttpServer {
@@ -34,7 +35,7 @@ struct HttpResponse {
   std::string body;
 };
 
-// Drives the requests of one thread. It must outlive those that are under way.
+// Drives the requests of one thread. The loop must outlive the requests that are under way.
 class HttpLoop {
  public:
   HttpLoop();
@@ -42,7 +43,7 @@ class HttpLoop {
   HttpLoop(const HttpLoop&) = delete;
   HttpLoop& operator=(const HttpLoop&) = delete;
 
-  // Moves every request on. Returns when something has happened, or after `limit`.
+  // Advances every request. Returns when something has happened, or after `limit`.
   void run(Duration limit);
 
  private:
@@ -59,9 +60,10 @@ class HttpConnection {
   HttpConnection(const HttpConnection&) = delete;
   HttpConnection& operator=(const HttpConnection&) = delete;
 
+  // Requires finished().
   void post(HttpLoop& loop, const HttpRequest& request);
   bool finished() const;
-  // As far as it has come.
+  // Returns as much of the response as has arrived.
   const HttpResponse& response() const;
 
  private:

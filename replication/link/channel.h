@@ -1,4 +1,6 @@
-// Connections between processes, injected so that a simulation can cut and delay them.
+// Connections between processes: between the two nodes, and from the `dormouse` command to a node.
+// The interfaces are injected so that a simulation can cut and delay connections. A successful send
+// means only that the local kernel has the bytes.
 #pragma once
 
 #include <initializer_list>
@@ -8,8 +10,8 @@
 
 namespace dormouse {
 
-// A reliable byte stream. One thread at a time sends or receives; close() may come from any.
-// After a failure or a timeout it is of no more use.
+// A reliable byte stream. Only one thread at a time may send or receive, but any thread may call
+// close(). After a failure or a timeout the channel cannot be used again.
 class Channel {
  public:
   virtual ~Channel() = default;
@@ -22,7 +24,7 @@ class Channel {
   // Switches to TLS with a key that both ends know.
   virtual Status encrypt(Bytes key, bool as_server, Instant deadline) = 0;
 
-  // Numeric addresses, without the port.
+  // These return numeric addresses, without the port.
   virtual std::string local_host() const = 0;
   virtual std::string remote_host() const = 0;
 };
@@ -30,7 +32,7 @@ class Channel {
 class Listener {
  public:
   virtual ~Listener() = default;
-  // Null once close() has been called, from any thread.
+  // Blocks until a connection arrives. Returns null once any thread has called close().
   virtual std::shared_ptr<Channel> accept() = 0;
   virtual void close() = 0;
 };
@@ -45,10 +47,12 @@ struct Endpoint {
   }
 };
 
+// Any thread may use a Network.
 class Network {
  public:
   virtual ~Network() = default;
-  // Fault::timeout if the name or the address is not there, which may change.
+  // Fails with Fault::timeout if the name does not resolve or the host lacks the address. Either
+  // may change, so the caller can try again.
   virtual Result<std::unique_ptr<Listener>> listen(const Endpoint& endpoint) = 0;
   virtual Result<std::shared_ptr<Channel>> dial(const Endpoint& endpoint, Instant deadline) = 0;
 };

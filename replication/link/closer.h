@@ -1,3 +1,5 @@
+// Ends a session's threads and connections together. Whichever part fails first calls close(),
+// which records the reason and closes everything that was registered. Any thread may use a Closer.
 #pragma once
 
 #include <vector>
@@ -6,13 +8,12 @@
 
 namespace dormouse {
 
-// The shared fate of a session's threads and connections: the first failure ends them all.
-// Thread-safe.
 class Closer {
  public:
   explicit Closer(Runtime& runtime) : runtime_(runtime), closed_(runtime.make_condition()) {}
 
-  // Calls thing->close(), which must not block, when this closes, or now if it has.
+  // Calls thing->close() when the Closer closes, or at once if it already has. That call must not
+  // block.
   template <class Closable>
   void watch(const std::shared_ptr<Closable>& thing) {
     on_close([weak = std::weak_ptr(thing)] {
@@ -27,7 +28,7 @@ class Closer {
     action();
   }
 
-  // Does nothing if `reason` is success or this has closed already.
+  // Does nothing if `reason` is a success, or if the Closer has already closed.
   void close(const Status& reason) {
     std::vector<std::function<void()>> actions;
     {
@@ -40,12 +41,12 @@ class Closer {
     for (const auto& action : actions) action();
   }
 
-  // Success while open.
+  // Returns success until the Closer closes, and the reason afterwards.
   Status status() const {
     const Lock lock(mutex_);
     return reason_;
   }
-  // Ends early, with the reason, on close.
+  // If the Closer closes meanwhile, this returns the reason at once.
   Status sleep(Duration duration) {
     const Instant deadline = runtime_.now() + duration;
     const Lock lock(mutex_);

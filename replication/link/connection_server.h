@@ -1,3 +1,9 @@
+// Accepts connections and runs a handler for each on a thread of its own. One thread calls start()
+// and stop().
+//
+// At its limit the server drops the oldest connection that its handler has not marked as trusted,
+// so that unauthenticated connections cannot crowd out the peer. If the system has no thread or
+// descriptor for a connection, only that connection is lost.
 #pragma once
 
 #include <atomic>
@@ -7,9 +13,6 @@
 
 namespace dormouse {
 
-// Accepts connections and runs a handler for each on a thread of its own. At its limit it drops
-// the oldest connection that has not earned trust, so strangers cannot crowd out a peer. If the
-// system has no thread or descriptor for a connection, only that connection is lost.
 class ConnectionServer {
  public:
   struct Connection {
@@ -39,7 +42,7 @@ class ConnectionServer {
   Runtime& runtime_;
   const std::unique_ptr<Listener> listener_;
   const Handler handler_;
-  std::list<Served> served_;  // the accepting thread's own
+  std::list<Served> served_;  // used only by the accepting thread
   std::unique_ptr<Thread> thread_;
 };
 

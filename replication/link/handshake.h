@@ -1,4 +1,6 @@
-// Each end of a peer connection proves that it knows the secret before anything else is said.
+// The handshake that opens every connection between the nodes. Each end proves that it knows the
+// pair's secret before anything else is sent, and the channel then switches to TLS if either end
+// asks for it. The calls block the calling thread until the deadline at most.
 #pragma once
 
 #include "replication/link/channel.h"
@@ -6,15 +8,16 @@
 namespace dormouse {
 
 constexpr uint32_t kProtocolVersion = 1;
-// Rises with each addition that leaves older peers working. The first release has 0.
+// The revision rises with each addition that leaves older peers working. The first release has
+// revision 0.
 constexpr uint32_t kProtocolRevision = 1;
 
 struct Credentials {
   std::string secret;
-  bool encrypt = false;  // either end's wish is enough
+  bool encrypt = false;  // the connection is encrypted if either end sets this
 };
 
-// Fault::refused if the secrets or the protocol versions differ.
+// Both fail with Fault::refused if the secrets or the protocol versions differ.
 Status greet_as_dialer(Runtime& runtime, Channel& channel, const Credentials& credentials,
                        Instant deadline);
 Status greet_as_listener(Runtime& runtime, Channel& channel, const Credentials& credentials,

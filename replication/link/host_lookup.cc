@@ -42,7 +42,7 @@ Result<HostLookup::Addresses> HostLookup::addresses() {
   }
   if (pending_.valid() || now < expires_at_) return known_;
 
-  // The thread shares nothing but the result with this object, so it may outlive it.
+  // The thread shares only the result with this object, so the thread may outlive the object.
   std::packaged_task<Result<Addresses>()> task([host = host_] { return look_up_host(host); });
   std::future<Result<Addresses>> result = task.get_future();
   try {

@@ -1,3 +1,6 @@
+// The addresses of one host name. A lookup cannot be interrupted, so lookups run in the background,
+// one at a time. The last good answer stays in use meanwhile, so a name server that is slow or down
+// does not hold up a failover. Any thread may call, and no call waits.
 #pragma once
 
 #include <future>
@@ -7,18 +10,15 @@
 
 namespace dormouse {
 
-// The addresses of one host name. Lookups cannot be interrupted, so they run in the background, one
-// at a time. The last good answer stays in use meanwhile, so a name server that is slow or down
-// does not hold up a failover. Thread-safe, and never waits.
 class HostLookup {
  public:
   using Addresses = std::vector<std::string>;  // IPv6 addresses are in brackets
 
   explicit HostLookup(std::string host) : host_(std::move(host)) {}
 
-  // Empty while the first lookup is under way.
+  // Returns an empty list while the first lookup is under way.
   Result<Addresses> addresses();
-  // Has the name looked up again at the next use, as the host may have moved.
+  // Makes the next call of addresses() start a new lookup, in case the host has moved.
   void expire();
 
  private:

@@ -1,4 +1,6 @@
-// Protobuf messages on a channel, each after its length as 32 little-endian bits.
+// Sends and receives Protobuf messages on a Channel. Each message follows its length, which is a
+// 32-bit little-endian number. The calls block, and follow the Channel's rule of one thread at a
+// time.
 #pragma once
 
 #include <google/protobuf/message_lite.h>

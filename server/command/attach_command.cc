@@ -1,4 +1,5 @@
-// A gateway in the background, with the stock nbd-client in front of it.
+// `dormouse attach` starts a gateway in the background, and connects the kernel's NBD driver to it
+// with the stock nbd-client. `dormouse detach` undoes that.
 #include <fcntl.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
@@ -39,9 +40,9 @@ bool has_relative_path(const std::string& text) {
                       relative(uri->credentials.certificates));
 }
 
-// Speaks to the terminal until its socket is up, and to the system log afterwards.
+// The gateway logs to the terminal until its socket is up, and to the system log afterwards.
 [[noreturn]] void run_in_background(const GatewayOptions& options) {
-  // Until it listens, it is of no use without the command that waits for it.
+  // Until the gateway listens, it ends if the `attach` command that waits for it does.
   prctl(PR_SET_PDEATHSIG, SIGTERM);
   setsid();
   const LogSink terminal = make_log_sink("gateway", false);
@@ -85,7 +86,7 @@ Status attach_command(Runtime& runtime, const std::string& device, GatewayOption
     if (waitpid(gateway, nullptr, WNOHANG) != 0)
       return fail(Fault::io, "the gateway did not start");
   }
-  // One connection and no timeout: that way the kernel waits for as long as the gateway does.
+  // With one connection and no timeout, the kernel waits for as long as the gateway does.
   const Status attached =
       run_command({"nbd-client", "-unix", options.socket_path, device}, 60s).status();
   if (!attached.ok()) kill(gateway, SIGTERM);

@@ -5,6 +5,7 @@
 #include "replication/role/topology.h"
 #include "server/command/commands.h"
 #include "server/control/control_client.h"
+#include "server/control/progress_line.h"
 #include "server/node/status.h"
 
 namespace dormouse {

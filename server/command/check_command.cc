@@ -303,11 +303,11 @@ class Checker {
     for (const Problem& problem : etcd_certificate_problems(config_.etcd, std::time(nullptr)))
       complain("etcd", problem.message);
     const int problems_before = problems_;
-    for (const std::string& url : config_.etcd.endpoints) {
+    for (const EtcdUrl& url : config_.etcd.endpoints) {
       EtcdSettings one = config_.etcd;
       one.endpoints = {url};
       const Status usable = try_etcd(one);
-      report("etcd", usable.ok() ? Result<std::string>(url) : usable,
+      report("etcd", usable.ok() ? Result<std::string>(url.text()) : usable,
              "check pair.etcd, its certificates and its user, and that etcd runs");
     }
     // Only together do they show whether they are one cluster.

@@ -1,4 +1,5 @@
-// The subcommands of `dormouse`. Each prints its own result; main() prints an error.
+// The subcommands of `dormouse`. main.cc parses the command line and calls one of them on the main
+// thread. Each prints its own result, and main.cc prints any error.
 #pragma once
 
 #include "proto/admin.pb.h"
@@ -8,7 +9,7 @@
 namespace dormouse {
 
 Status format_command(Runtime& runtime, const Config& config);
-// Becomes nbdkit, so it returns only on failure.
+// Replaces this process with nbdkit, and so returns only on failure.
 Status serve_command(const Config& config);
 // That the TLS files can be read and the addresses listened on.
 Status check_access(const Config& config);
@@ -16,12 +17,12 @@ Status status_command(Runtime& runtime, const Config& config, bool as_json);
 // Prints one line, and returns the exit status that monitoring systems expect: 0 for well, 1 for at
 // risk, 2 for not serving or damaged, and 3 for unknown.
 int status_check_command(Runtime& runtime, const std::string& config_path);
-// On the running node if there is one, and otherwise on its cache.
+// Asks the running node to drain if there is one, and otherwise drains the stopped node's cache.
 Status drain_command(Runtime& runtime, const Config& config);
 Status inspect_command(Runtime& runtime, const Config& config, bool as_json);
 Status rebind_command(Runtime& runtime, const Config& config);
 Status check_command(Runtime& runtime, const Config& config);
-// For the commands that the running node carries out by itself.
+// Sends a request that the running node carries out by itself, and prints the answer.
 Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request);
 
 Status attach_command(Runtime& runtime, const std::string& device, GatewayOptions options);

@@ -1,4 +1,5 @@
-// The command line.
+// The command line: every subcommand with its options and help text. The work itself is done
+// elsewhere, mostly behind commands.h.
 #include <CLI/CLI.hpp>
 #include <csignal>
 
@@ -36,12 +37,14 @@ class CommandLine {
   }
 
  private:
+  // Adds a subcommand. Its action runs after the whole command line has been parsed.
   CLI::App* add(const char* name, const char* description, std::function<Status()> action) {
     return app_.add_subcommand(name, description)->callback([this, action = std::move(action)] {
       action_ = action;
     });
   }
 
+  // Adds a subcommand that needs a valid configuration file.
   CLI::App* add_for_node(const char* name, const char* description,
                          std::function<Status(Config&)> action) {
     CLI::App* command = add(name, description, [this, action = std::move(action)]() -> Status {
@@ -56,6 +59,7 @@ class CommandLine {
     return command->add_option("-c,--config", config_path_, "The node's configuration file");
   }
 
+  // Adds a subcommand that the running node carries out. `choose` fills in the request.
   CLI::App* add_forwarded(const char* name, const char* description,
                           std::function<void(admin::Request&)> choose) {
     CLI::App* command = add(name, description, [this, choose = std::move(choose)]() -> Status {
@@ -117,7 +121,8 @@ class CommandLine {
   Status drain() {
     TRY_ASSIGN(const FoundNode node, find_node(*runtime_, config_path_));
     if (node.file_error.ok()) return drain_command(*runtime_, node.config);
-    // Draining a stopped node would take the whole file.
+    // Draining a stopped node needs a valid file, so with a faulty file only a running node can be
+    // asked.
     request_.mutable_drain();
     return forward_command(*runtime_, node.config, request_);
   }
@@ -183,7 +188,7 @@ class CommandLine {
                       [](admin::Request& request) { request.mutable_verify(); });
     verify->add_flag_callback(
         "--repair", [this] { request_.mutable_verify()->set_repair(true); },
-        "Mend what differs, from this node's copy if it is readable");
+        "Repair what differs, from this node's copy if it is readable");
     verify
         ->add_flag_callback(
             "--prefer-peer", [this] { request_.mutable_verify()->set_prefer_peer(true); },
@@ -283,7 +288,7 @@ class CommandLine {
     CLI::App* drill =
         add("drill", "Drill failovers on a scratch pair, or with -c a switchover on a live one",
             [this]() -> Status {
-              // The load's reconnections are the point, and need no comment.
+              // The load is expected to lose its connections, so its warnings are not shown.
               const auto quiet = make_system_runtime([](Severity, const std::string&) {});
               if (app_.get_subcommand("drill")->count("--config") == 0)
                 return drill_scratch_pair(*quiet, drill_);

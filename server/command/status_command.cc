@@ -74,7 +74,7 @@ enum CheckExit { kWell, kAtRisk, kCritical, kUnknown };
 
 CheckExit check_exit_for(const json& status) {
   if (status["health"] == "safe" || status["health"] == "single") return kWell;
-  // The worst comes first.
+  // The node lists its worst problem first.
   const json problems = problems_in(status);
   const bool only_risk = problems.empty() || problems[0]["impact"] == "risk";
   return status["health"] == "at-risk" && only_risk ? kAtRisk : kCritical;
@@ -89,7 +89,7 @@ int status_check_command(Runtime& runtime, const std::string& config_path) {
     fmt::print("{}\n", text_of((*status)["summary"]));
     return check_exit_for(*status);
   }
-  // With a mistake in the file, the node may be running where we have not looked.
+  // If the file has a mistake, the node may be running somewhere else, so its state is unknown.
   const bool stopped = status.status().is(Fault::not_serving) && found->file_error.ok();
   fmt::print("{}: {}.\n", stopped ? "NOT SERVING" : "UNKNOWN", status.status().message());
   return stopped ? kCritical : kUnknown;

@@ -19,7 +19,7 @@ void read_node(Section&& node, Config& config) {
   config.run_dir = "/run/dormouse/" + config.name;
   node.path("run_dir", config.run_dir);
   if (Endpoint http{"", 9809}; node.endpoint("http", http)) {
-    const std::string word = folded(http.host);
+    const std::string word = normalize_keyword(http.host);
     if (word != "off" && word != "false" && word != "no") config.http = http;
   }
   node.record("http", config.http ? config.http->text() : "off");
@@ -54,12 +54,12 @@ void read_cache(Section&& cache, Config& config) {
 }
 
 void read_power(Section&& power, VolumeConfig& volume) {
-  using Kind = SleepSettings::Kind;
+  using Policy = SleepSettings::Kind;
   SleepSettings& sleep = volume.sleep;
   power.choice("policy", sleep.kind, SleepSettings::kKinds);
   power.duration("idle", sleep.idle, 10ms);
   power.count("max_spin_ups_per_day", sleep.max_spin_ups_per_day, 0, 1'000'000'000);
-  sleep.read_ahead = sleep.kind == Kind::adaptive;
+  sleep.read_ahead = sleep.kind == Policy::adaptive;
   power.flag("read_ahead", sleep.read_ahead);
   power.duration("max_dirty_age", sleep.max_dirty_age, 1s);
   power.choice<DriverChoice>("driver", volume.driver,
@@ -119,7 +119,8 @@ void read_volume(Section& section, Config& config) {
 }
 
 void read_etcd(Section& pair, EtcdSettings& etcd) {
-  pair.list("etcd", etcd.endpoints);
+  std::vector<std::string> urls;
+  pair.list("etcd", urls);
   pair.path("etcd_ca_file", etcd.ca_file);
   pair.path("etcd_cert_file", etcd.cert_file);
   pair.path("etcd_key_file", etcd.key_file);
@@ -130,18 +131,18 @@ void read_etcd(Section& pair, EtcdSettings& etcd) {
   if (etcd.user.empty() != etcd.password_file.empty())
     pair.refuse("etcd_password_file", "and pair.etcd_user go together");
   const bool wants_tls = !etcd.ca_file.empty() || !etcd.cert_file.empty();
-  for (std::string& url : etcd.endpoints) {
+  for (std::string& url : urls) {
     if (url.find("://") == std::string::npos) url.insert(0, wants_tls ? "https://" : "http://");
     while (url.ends_with('/')) url.pop_back();
     const size_t host = url.find("://") + 3;
-    const std::string scheme = folded(url.substr(0, host));
+    const std::string scheme = normalize_keyword(url.substr(0, host));
     Result<Endpoint> endpoint = parse_endpoint(host <= url.size() ? url.substr(host) : "", 2379);
     if (url.find('@') != std::string::npos) {
       pair.refuse("etcd", "takes no user or password; use pair.etcd_user");
     } else if (wants_tls && scheme == "http://") {
       pair.refuse("etcd", fmt::format(R"("{}" would not use TLS; write it as https://)", url));
     } else if ((scheme == "http://" || scheme == "https://") && endpoint.ok()) {
-      url = scheme + endpoint->text();
+      etcd.endpoints.push_back({*endpoint, scheme == "https://"});
     } else {
       pair.refuse("etcd", fmt::format(R"("{}" is not a URL such as "http://192.0.2.1:2379")", url));
     }
@@ -206,7 +207,8 @@ Result<toml::table> parse_toml(const std::string& text) {
   }
 }
 
-// The lines of [node] that make sense by themselves.
+// Collects the lines of [node] that can be parsed by themselves, from a file that cannot be parsed
+// as a whole.
 toml::table salvage_node_table(const std::string& text) {
   toml::table node;
   bool inside = false;

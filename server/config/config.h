@@ -1,3 +1,6 @@
+// A node's configuration, and how it is read from its TOML file. docs/configuration.md lists the
+// keys. A Config is a plain value. Any thread may call the functions here, which read the file and
+// write nothing.
 #pragma once
 
 #include "cache/format.h"
@@ -13,7 +16,7 @@ enum class DriverChoice { automatic, ata, scsi, command, none };
 struct VolumeConfig {
   std::string name;
   std::string backing;
-  std::vector<std::string> tier;  // if `backing` is a list: URIs to follow, the first included
+  std::vector<std::string> tier;  // every URI, if `backing` is given as a list
   WriteMode mode = WriteMode::write_back;
   bool read_only = false;
   uint64_t size_bytes = 0;  // 0 for the whole device, or what the pair has agreed on
@@ -24,7 +27,7 @@ struct VolumeConfig {
   Settings settings;
 };
 
-// A node's configuration file; docs/configuration.md lists the keys. Paths are absolute.
+// Every path in a Config is absolute.
 struct Config {
   std::string path;
 
@@ -45,15 +48,16 @@ struct Config {
 
   std::vector<VolumeConfig> volumes;
 
-  PairSettings pair;  // without the secret
+  PairSettings pair;  // the secret is filled in later, from secret_file
   std::string secret_file;
   EtcdSettings etcd;
   Command fence_command;
 
-  Settings settings;  // all but the volumes'
+  Settings settings;  // every key except those of the volumes
 
   bool uses_tls() const { return !tls_certificates.empty() || !tls_psk.empty(); }
-  // Empty unless it listens beyond loopback, and asks nothing of clients.
+  // Returns a warning if the node listens beyond loopback and lets any client in, and otherwise an
+  // empty string.
   std::string access_warning() const;
   Locking disk_locking() const { return pair.shared_disks ? Locking::shared : Locking::exclusive; }
   std::string control_socket() const { return run_dir + "/control.sock"; }
@@ -62,10 +66,10 @@ struct Config {
 
 // An error names the file, the line and the key.
 Result<Config> load_config(const std::string& path);
-// From a file that load_config() refuses: its path, and whatever can be made out of `name` and
-// `run_dir`, which are otherwise empty.
+// Reads what it can from a file that load_config() refuses. The result has the path, and `name` and
+// `run_dir` if they can be made out. Otherwise those two are empty.
 Config salvage_config(const std::string& path);
-// Every key, as "section.key".
+// Lists every key, as "section.key".
 std::vector<std::string> config_keys();
 
 }  // namespace dormouse

@@ -7,7 +7,8 @@ namespace {
 
 using namespace std::string_view_literals;
 
-// These files begin with an ASCII character, so its zero bytes show the encoding.
+// Configurations and traces begin with an ASCII character, so without a byte-order mark the zero
+// bytes of that character show the encoding.
 const char* wide_encoding(std::string_view bytes) {
   if (bytes.starts_with("\xFF\xFE\0\0"sv)) return "UTF-32LE";
   if (bytes.starts_with("\0\0\xFE\xFF"sv)) return "UTF-32BE";

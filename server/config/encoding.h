@@ -1,10 +1,12 @@
+// Reads text files however an editor or a spreadsheet has saved them. The function is pure.
 #pragma once
 
 #include "cache/base/result.h"
 
 namespace dormouse {
 
-// UTF-8, from that or from UTF-16 or UTF-32, with or without a byte-order mark. Lines end in LF.
+// Takes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and returns UTF-8 whose lines
+// end in LF.
 Result<std::string> decode_text(std::string bytes);
 
 }  // namespace dormouse

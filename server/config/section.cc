@@ -222,7 +222,7 @@ std::optional<size_t> Section::choose(const std::string& key,
   const std::optional<std::string> value = scalar(key);
   if (!value) return std::nullopt;
   for (size_t i = 0; i < words.size(); ++i) {
-    if (folded(words[i]) == folded(*value)) return i;
+    if (normalize_keyword(words[i]) == normalize_keyword(*value)) return i;
   }
   refuse(key, fmt::format(R"("{}" is not one of {}; did you mean "{}"?)", *value,
                           fmt::join(words, ", "), nearest(*value, words)));

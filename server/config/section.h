@@ -1,3 +1,6 @@
+// Typed access to the tables of the TOML file, for config.cc. Errors are collected in a Reading
+// rather than returned, so that the code for a table is a plain list of its keys. One thread reads
+// a file.
 #pragma once
 
 #include <toml++/toml.h>
@@ -31,11 +34,12 @@ class Section {
 
   bool present() const { return table_ != nullptr; }
   Section section(const std::string& key);
-  // Calls `read` for each [[key]], which has settings of its own.
+  // Calls `read` for each [[key]] table. Each such table gets Settings of its own.
   void each(const std::string& key, const std::function<void(Section&)>& read);
   const Settings& settings() const { return settings_; }
-  // Every key is recorded as it is written. This puts what it means in its place, so that another
-  // spelling, or a default that is written out, counts as no change.
+  // A key is first recorded in the Settings as it is written. This call replaces that with the
+  // value's meaning, so that another spelling, or a default that is written out, does not count as
+  // a change.
   void record(const std::string& key, std::string value) {
     settings_[full(key)] = std::move(value);
   }
@@ -47,9 +51,9 @@ class Section {
   void require(const std::string& key);
   void text(const std::string& key, std::string& out);
   void path(const std::string& key, std::string& out);
-  // A path or an NBD URI.
+  // Reads a path or an NBD URI.
   void device(const std::string& key, std::string& out);
-  // That, or a list of NBD URIs, of which `out` gets the first.
+  // Reads what device() does, or else a list of NBD URIs, of which `out` gets the first.
   void device_or_uris(const std::string& key, std::string& out, std::vector<std::string>& uris);
   void list(const std::string& key, std::vector<std::string>& out);
   void command(const std::string& key, Command& out);
@@ -70,7 +74,7 @@ class Section {
     const auto chosen = std::ranges::find(choices, out, &std::pair<std::string, T>::second);
     if (chosen != choices.end()) record(key, chosen->first);
   }
-  // For values that have a name_of().
+  // This form is for values that have a name_of().
   template <class T, size_t kCount>
   void choice(const std::string& key, T& out, const std::array<T, kCount>& values) {
     std::vector<std::string> words;
@@ -80,14 +84,17 @@ class Section {
     record(key, name_of(out));
   }
 
+  // Records an error about the key, unless the file already has an error.
   void refuse(const std::string& key, const std::string& why);
   std::string absolute(const std::string& path) const;
 
  private:
+  // Notes that the key is a known one, and returns its node, or null if it is absent.
   const toml::node* ask(const std::string& key);
-  // For a key that has a value, as opposed to a table.
+  // Like ask(), but for a key that has a value rather than a table. It also lists and records the
+  // key.
   const toml::node* take(const std::string& key);
-  // A string, or a number as it would be typed.
+  // Returns a string, or a number as it would be typed.
   std::optional<std::string> scalar(const std::string& key);
   std::optional<size_t> choose(const std::string& key, const std::vector<std::string>& words);
   std::string resolve_device(std::string location) const;

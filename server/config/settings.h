@@ -1,3 +1,5 @@
+// The configuration in a form that can be compared, so that a reload can say which keys have
+// changed. Settings are plain values, which any thread may use.
 #pragma once
 
 #include <map>
@@ -6,11 +8,11 @@
 
 namespace dormouse {
 
-// Values by "section.key", as text that is good only for comparing. The reader records every key
-// that it asks for, so a new key is compared without anybody having to remember it.
+// Maps "section.key" to a text that is good only for comparing. Section records every key that it
+// is asked for, so a new key is compared without further work.
 using Settings = std::map<std::string, std::string>;
 
-// The keys that both have, with different values.
+// Returns the keys that both have, with different values.
 inline std::vector<std::string> changed_keys(const Settings& before, const Settings& after) {
   std::vector<std::string> keys;
   for (const auto& [key, value] : before) {

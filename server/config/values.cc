@@ -11,7 +11,7 @@
 namespace dormouse {
 namespace {
 
-// A number times the factor of its unit.
+// Returns the number multiplied by the factor of its unit.
 std::optional<double> parse_quantity(std::string_view input,
                                      const std::map<std::string, double>& units) {
   const std::string text = trimmed(input);
@@ -19,7 +19,7 @@ std::optional<double> parse_quantity(std::string_view input,
   const auto [rest, error] =
       std::from_chars(text.data(), text.data() + text.size(), number, std::chars_format::fixed);
   const std::string unit_text = trimmed(rest);
-  const auto unit = units.find(folded(unit_text));
+  const auto unit = units.find(normalize_keyword(unit_text));
   if (error != std::errc() || unit == units.end() || unit->first.size() != unit_text.size())
     return std::nullopt;
   const double value = number * unit->second;
@@ -66,6 +66,13 @@ Result<Duration> parse_duration(std::string_view text) {
   return fail(Fault::invalid, R"("{}" is not a duration, such as "500ms", "10s" or "24h")", text);
 }
 
+std::string format_duration(double seconds) {
+  const auto whole = static_cast<uint64_t>(std::min(seconds, 1e12));
+  if (whole < 60) return fmt::format("{} s", whole);
+  if (whole < 3600) return fmt::format("{} min {} s", whole / 60, whole % 60);
+  return fmt::format("{} h {} min", whole / 3600, whole / 60 % 60);
+}
+
 Result<Endpoint> parse_endpoint(std::string_view input, uint16_t default_port) {
   const std::string text = trimmed(input);
   const Status bad =
@@ -98,7 +105,7 @@ bool is_loopback(const std::string& host) {
   return host == "localhost" || host == "::1" || host.starts_with("127.");
 }
 
-std::string folded(std::string_view text) {
+std::string normalize_keyword(std::string_view text) {
   std::string word;
   for (const char letter : text) {
     if (letter != '-' && letter != '_' && letter != ' ')
@@ -108,11 +115,12 @@ std::string folded(std::string_view text) {
 }
 
 std::string nearest(std::string_view word, const std::vector<std::string>& candidates) {
-  const std::string wanted = folded(word.substr(0, 64));
-  return *std::min_element(
-      candidates.begin(), candidates.end(), [&](const std::string& a, const std::string& b) {
-        return edit_distance(wanted, folded(a)) < edit_distance(wanted, folded(b));
-      });
+  const std::string wanted = normalize_keyword(word.substr(0, 64));
+  return *std::min_element(candidates.begin(), candidates.end(),
+                           [&](const std::string& a, const std::string& b) {
+                             return edit_distance(wanted, normalize_keyword(a)) <
+                                    edit_distance(wanted, normalize_keyword(b));
+                           });
 }
 
 }  // namespace dormouse

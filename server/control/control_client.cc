@@ -5,34 +5,9 @@
 #include <nlohmann/json.hpp>
 
 #include "replication/link/messages.h"
+#include "server/control/progress_line.h"
 
 namespace dormouse {
-
-std::string format_duration(double seconds) {
-  const auto whole = static_cast<uint64_t>(std::min(seconds, 1e12));
-  if (whole < 60) return fmt::format("{} s", whole);
-  if (whole < 3600) return fmt::format("{} min {} s", whole / 60, whole % 60);
-  return fmt::format("{} h {} min", whole / 3600, whole / 60 % 60);
-}
-
-ProgressLine::~ProgressLine() {
-  if (shown_) fmt::print(stderr, "\r\x1b[K");
-}
-
-void ProgressLine::show(const std::string& activity, uint64_t bytes_left) {
-  if (isatty(STDERR_FILENO) == 0 || bytes_left == 0) return;
-  std::string estimate;
-  if (bytes_left >= most_left_) {
-    most_left_ = bytes_left;
-    most_left_at_ = runtime_.now();
-  } else {
-    const double rate =
-        static_cast<double>(most_left_ - bytes_left) / seconds(runtime_.now() - most_left_at_);
-    estimate = ", about " + format_duration(static_cast<double>(bytes_left) / rate);
-  }
-  fmt::print(stderr, "\r{}: {} left{}\x1b[K", activity, format_size(bytes_left), estimate);
-  shown_ = true;
-}
 
 Result<std::string> ask_node(Runtime& runtime, const Config& config,
                              const admin::Request& request) {

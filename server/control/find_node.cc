@@ -20,7 +20,8 @@ std::vector<fs::path> entries_of(const fs::path& directory) {
   return entries;
 }
 
-// Or any user could pose as the node, and be believed by root.
+// The process must belong to the caller or to the file's owner. Otherwise any user could pose as
+// the node and be believed by root.
 bool has_trusted_owner(const fs::path& process, const std::string& config_path) {
   struct stat owner {};
   struct stat file {};
@@ -44,12 +45,12 @@ bool was_started_from(const fs::path& process, const std::string& config_path) {
   return false;
 }
 
-// A node holds its write ring open, and that lies beside its control socket.
+// A node holds its write ring open, and the ring is in the same directory as the control socket.
 std::optional<std::string> run_dir_of(const fs::path& process) {
   for (const fs::path& descriptor : entries_of(process / "fd")) {
     std::error_code error;
     const fs::path file = fs::read_symlink(descriptor, error);
-    // In a container the same path is another file.
+    // For a process in a container, the same path may name a different file here.
     if (file.filename() == "ring" && fs::equivalent(file, descriptor, error))
       return file.parent_path();
   }

@@ -1,4 +1,5 @@
-// Reaching a running node when its configuration file no longer leads to it.
+// Finds a running node when its configuration file no longer leads to its control socket. The
+// functions read /proc and change nothing. Any thread may call them.
 #pragma once
 
 #include "server/config/config.h"
@@ -6,7 +7,8 @@
 namespace dormouse {
 
 struct FoundNode {
-  // Good only for ask_node() if there is a `file_error`. Its run_dir is the running node's.
+  // The run_dir is the running node's. If there is a `file_error`, the rest is incomplete and is
+  // good only for ask_node().
   Config config;
   Status file_error;
 };
@@ -16,7 +18,8 @@ struct FoundNode {
 // mistake and gives no hint of where the node is.
 Result<FoundNode> find_node(Runtime& runtime, const std::string& path);
 
-// Where a node that was started from `config.path` runs, if that is not `config.run_dir`.
+// Returns the run directory of a node that was started from `config.path`, if that directory is not
+// `config.run_dir`.
 std::optional<std::string> find_other_run_dir(Runtime& runtime, const Config& config);
 
 }  // namespace dormouse

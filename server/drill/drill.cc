@@ -14,7 +14,7 @@ DrillResult run_scenario(Runtime& runtime, const std::string& name, const RelayO
   auto load = VerifyingLoad::start(runtime, relay, writes);
   result.failure = load.status();
   if (!load.ok()) return result;
-  // Off the beat of the nodes' timers, so that rounds sample every phase of them.
+  // The random delay makes the rounds hit the nodes' timers at every phase.
   runtime.sleep(kLoadBeforeAndAfter + Duration(runtime.random() % 100'000'000));
   result.failure = disturb();
   const Instant undone = runtime.now();
@@ -53,7 +53,7 @@ Status report_drill(const std::vector<DrillResult>& results, bool as_json,
   }
   nlohmann::ordered_json document{{"passed", verdict.ok()}, {"scenarios", rows}};
   if (!state.empty()) document["state"] = state;
-  // After a failure it is part of the error message.
+  // After a failure the caller puts the state in the error message instead.
   if (!state.empty() && verdict.ok()) table += state + "\n";
   fmt::print("{}", as_json ? document.dump(2) + "\n" : table);
   return verdict;

@@ -1,3 +1,7 @@
+// `dormouse drill` disturbs a pair while a load runs against it, and reports how long requests
+// stalled and whether any answered write was lost. A scratch drill inflicts faults on a pair made
+// for the purpose. A live drill only switches a real pair over and back. Call these functions from
+// the main thread, before any other thread exists.
 #pragma once
 
 #include "server/config/config.h"
@@ -28,7 +32,7 @@ struct DrillResult {
 DrillResult run_scenario(Runtime& runtime, const std::string& name, const RelayOptions& relay,
                          bool writes, const std::function<Status()>& disturb,
                          const std::function<Status()>& await_redundancy);
-// Prints the results, and fails if any did. `state` says how a live pair was left.
+// Prints the results, and fails if any scenario failed. `state` says how a live pair was left.
 Status report_drill(const std::vector<DrillResult>& results, bool as_json,
                     const std::string& state = {});
 

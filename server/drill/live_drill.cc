@@ -10,10 +10,10 @@ namespace dormouse {
 namespace {
 
 constexpr Duration kServiceLimit = 5s;
-// A hook may have to move the address that hosts use, and it is given this long.
+// A hook may have to move the address that hosts use, so service is awaited this much longer.
 constexpr Duration kHookAllowance = 30s;
 constexpr Duration kResyncLimit = 60s;
-// For a pair that is in sync, to be rid of what else its status complains of.
+// A pair that is back in sync is given this long for its other problems to clear.
 constexpr Duration kCalmDownLimit = 5s;
 
 // The pair, as this node sees it.
@@ -44,7 +44,7 @@ class LiveDrill {
 
  private:
   Status prepare() {
-    TRY_ASSIGN(before_, look());
+    TRY_ASSIGN(before_, view_pair());
     if (!before_.safe)
       return fail(Fault::refused, "a drill needs a healthy pair in sync: {}", before_.summary);
     TRY_ASSIGN(route_, LiveRoute::plan(config_, options_, before_.peer_listen));
@@ -60,7 +60,7 @@ class LiveDrill {
 
   std::string other_role() const { return before_.role == "active" ? "standby" : "active"; }
 
-  Result<PairView> look() {
+  Result<PairView> view_pair() {
     TRY_ASSIGN(const nlohmann::json status, ask_status(runtime_, config_));
     const auto text = [](const nlohmann::json& value) {
       return value.is_string() ? value.get<std::string>() : std::string();
@@ -86,7 +86,8 @@ class LiveDrill {
   }
 
   DrillResult switch_under_load(const std::string& name, const std::string& role) {
-    // Before the load is ended, for that waits for its requests, and so would the hosts.
+    // The roles are restored before the load is stopped. Stopping the load waits for its stalled
+    // requests, and the real hosts would be stalled for just as long.
     const auto undo_if_failed = [this](const Status& outcome) {
       if (!outcome.ok()) restore_roles();
       return outcome;
@@ -97,7 +98,7 @@ class LiveDrill {
         runtime_, name, relay, !options_.scratch_volume.empty(),
         [&] { return undo_if_failed(switch_and_await_service(role)); },
         [&] { return undo_if_failed(await_safe(role)); });
-    // A hook runs beside the switchover, so it may have failed since.
+    // A hook runs in the background, so it may have failed after the pair was seen to be safe.
     if (result.failure.ok()) result.failure = await_safe(role);
     return result;
   }
@@ -111,7 +112,7 @@ class LiveDrill {
   Status await_safe(const std::string& role) {
     for (Instant deadline = runtime_.now() + kResyncLimit;; runtime_.sleep(10ms)) {
       if (stop_.wait()) return fail(Fault::refused, "interrupted");
-      TRY_ASSIGN(const PairView pair, look());
+      TRY_ASSIGN(const PairView pair, view_pair());
       if (pair.safe && pair.role == role) return {};
       if (pair.safe) return fail(Fault::io, "the nodes changed roles again by themselves");
       if (pair.in_sync) deadline = std::min(deadline, runtime_.now() + kCalmDownLimit);
@@ -119,12 +120,12 @@ class LiveDrill {
     }
   }
 
-  // Goes by what the node reports, and not by what was asked of it: a switchover that failed may
-  // have happened, or not. It forces nothing, and signals do not end it.
+  // This function goes by the role that the node reports, because a switchover that failed may or
+  // may not have happened. It forces nothing, and signals do not interrupt it.
   void restore_roles() {
     if (restore_by_ == kNever) restore_by_ = runtime_.now() + kResyncLimit;
     do {
-      Result<PairView> pair = look();
+      Result<PairView> pair = view_pair();
       if (!pair.ok() || pair->role == before_.role) return;
       if (pair->role == other_role() && pair->in_sync && switch_to(before_.role).ok()) return;
       runtime_.sleep(200ms);
@@ -135,7 +136,7 @@ class LiveDrill {
     const Status served = route_->await_service(runtime_, service_limit(), [] { return false; });
     const std::string service =
         served.ok() ? "clients are served" : "CLIENTS ARE NOT SERVED: " + served.message();
-    Result<PairView> pair = look();
+    Result<PairView> pair = view_pair();
     if (!pair.ok()) return fmt::format("{}; {}.", pair.status().message(), service);
     if (pair->role != "active" && pair->role != "standby")
       return fmt::format("Node \"{}\" is {}, and {}. {}", config_.name, pair->role, service,

@@ -1,14 +1,15 @@
+// The URIs and credentials with which a drill reaches a live pair's volume, as a host would. For
+// one thread. The checks block.
 #pragma once
 
 #include "server/drill/drill.h"
 
 namespace dormouse {
 
-// How a drill reaches a live pair's volume, as a host would.
 class LiveRoute {
  public:
-  // What the options leave open is taken from the node's configuration. `peer_listen` is the
-  // peer's node.listen. Fails if the drill could write to another volume than its own.
+  // Whatever the options leave open is taken from the node's configuration. `peer_listen` is the
+  // peer's node.listen. Fails if the drill could write to any volume but the scratch volume.
   static Result<std::unique_ptr<LiveRoute>> plan(const Config& config, const DrillOptions& options,
                                                  const std::string& peer_listen);
   LiveRoute(const LiveRoute&) = delete;
@@ -16,7 +17,7 @@ class LiveRoute {
   ~LiveRoute();
 
   const RelayOptions& relay() const { return relay_; }
-  // A standby tells a client nothing, so all that can be known of it beforehand is that it listens.
+  // A standby refuses clients, so before the switchover the drill can check only that it listens.
   Status check_every_server_listens() const;
   // Waits until a new connection is served. It gives up early once `interrupted` says so.
   Status await_service(Runtime& runtime, Duration limit,

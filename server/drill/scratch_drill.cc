@@ -26,7 +26,7 @@ class Scenarios {
     return {{"kill-active", &Scenarios::kill_active},
             {"kill-standby", &Scenarios::kill_standby},
             {"pause", &Scenarios::pause},
-            {"cut-link", &Scenarios::cut_link},
+            {"cut-connection", &Scenarios::cut_link},
             {"lose-etcd", &Scenarios::lose_etcd},
             {"switchover", &Scenarios::switchover},
             {"lose-power", &Scenarios::lose_power},
@@ -67,7 +67,8 @@ class Scenarios {
     return ask_node(runtime_, pair_.member(active_).config, request).status();
   }
 
-  // The nodes' memory goes. What they had handed to their files stays, flushed or not.
+  // Both nodes lose their memory. Unlike in a real power cut, whatever they had written to their
+  // files survives, flushed or not.
   Status lose_power() {
     for (const size_t node : {0U, 1U}) pair_.member(node).process->signal(SIGSTOP);
     for (const size_t node : {0U, 1U}) kill(node, true);

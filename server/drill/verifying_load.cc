@@ -2,7 +2,7 @@
 
 namespace dormouse {
 namespace {
-using Kind = RelayRequest::Kind;
+using Kind = NbdRequest::Kind;
 constexpr int kLoadDepth = 8;
 constexpr uint64_t kMaxBlocks = 16384;
 }  // namespace
@@ -37,7 +37,7 @@ std::string VerifyingLoad::contents(uint64_t number) const {
   return bytes;
 }
 
-void VerifyingLoad::send(RelayRequest request, std::function<void()> on_success) {
+void VerifyingLoad::send(NbdRequest request, std::function<void()> on_success) {
   ++in_flight_;
   request.done = [this, began = runtime_.now(), on_success = std::move(on_success)](int error) {
     --in_flight_;
@@ -47,7 +47,7 @@ void VerifyingLoad::send(RelayRequest request, std::function<void()> on_success)
   relay_.submit(std::move(request));
 }
 
-// A block that holds its last write vouches for those before it.
+// If a block holds its last write, the earlier writes to that block count as verified too.
 void VerifyingLoad::check(uint64_t number) {
   const auto data = std::make_shared<std::string>(kPageBytes, '\0');
   blocks_[number].busy = writes_;
@@ -72,7 +72,7 @@ void VerifyingLoad::send_next() {
   const uint64_t number = (step_ * 0x9e3779b97f4a7c15ULL >> 32) % blocks_.size();
   Block& block = blocks_[number];
   if (block.busy) return;
-  // Read before it is written again, or the next write would hide a loss.
+  // A block is read back before it is written again, since the next write would hide a loss.
   if (block.unverified > 0) return check(number);
   block.version = step_;
   block.busy = true;

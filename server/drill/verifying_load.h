@@ -1,3 +1,6 @@
+// The load that runs during a drill. It keeps requests in flight through a relay, on a thread of
+// its own, and checks that every block it has written holds the last answered write. It overwrites
+// the start of the volume. One thread calls start() and finish().
 #pragma once
 
 #include <atomic>
@@ -6,8 +9,6 @@
 
 namespace dormouse {
 
-// Keeps requests in flight through a relay, on a thread of its own, and knows what every block
-// that it has written must hold.
 class VerifyingLoad {
  public:
   // Without `writes` it only reads the first block, to time the stall.
@@ -35,7 +36,7 @@ class VerifyingLoad {
       : runtime_(runtime), relay_(runtime, options), writes_(writes), salt_(runtime.random()) {}
   void run();
   void send_next();
-  void send(RelayRequest request, std::function<void()> on_success);
+  void send(NbdRequest request, std::function<void()> on_success);
   void check(uint64_t number);
   std::string contents(uint64_t number) const;
 

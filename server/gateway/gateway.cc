@@ -1,43 +1,20 @@
 #include "server/gateway/gateway.h"
 
-#include <fcntl.h>
-#include <malloc.h>
-#include <sys/mman.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
-#include <unistd.h>
 
 #include <csignal>
 
 #include "server/gateway/local_socket.h"
+#include "server/gateway/memory_pressure.h"
 #include "server/nbd/session.h"
+#include "server/relay/relay.h"
 
 namespace dormouse {
 namespace {
 
 constexpr size_t kMaxClients = 64;
-constexpr Duration kFarewellLimit = 10s;
-
-// When the host is short of memory it writes pages out through us, so we must never wait for
-// memory ourselves: take it all now, keep it, and tell the kernel what we are.
-void become_safe_under_memory_pressure(Runtime& runtime) {
-  constexpr size_t kReserveBytes = Relay::kMaxHeldBytes + 2 * Relay::kMaxRequestBytes;
-  mallopt(M_MMAP_MAX, 0);
-  mallopt(M_TRIM_THRESHOLD, -1);
-  const bool flusher = prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) == 0;
-  const Descriptor score(open("/proc/self/oom_score_adj", O_WRONLY | O_CLOEXEC));
-  std::ignore = write(score.get(), "-1000", 5);
-  // Under a limit, locking future memory would make allocations fail instead.
-  const rlimit unlimited{RLIM_INFINITY, RLIM_INFINITY};
-  const bool locked =
-      setrlimit(RLIMIT_MEMLOCK, &unlimited) == 0 && mlockall(MCL_CURRENT | MCL_FUTURE) == 0;
-  if (locked) const Buffer reserve(kReserveBytes);
-  if (!flusher || !locked)
-    runtime.warn(
-        "cannot lock memory; run as root if a file system is mounted through this gateway");
-}
+constexpr Duration kShutdownLimit = 10s;
 
 Descriptor watch_quit_signals() {
   sigset_t signals;
@@ -46,6 +23,21 @@ Descriptor watch_quit_signals() {
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
   return Descriptor(signalfd(-1, &signals, SFD_CLOEXEC));
 }
+
+// Lets NBD sessions send their requests through a relay. Requires that the relay has found a node.
+class RelayBackend final : public NbdBackend {
+ public:
+  explicit RelayBackend(Relay& relay) : relay_(relay) {}
+
+  const NbdExport& description() const override { return relay_.info().value(); }
+  Instant check_size() override { return relay_.check_size(); }
+  bool size_checked(Instant ticket) const override { return relay_.size_checked(ticket); }
+  bool has_room() const override { return relay_.has_room(); }
+  void submit(NbdRequest request) override { relay_.submit(std::move(request)); }
+
+ private:
+  Relay& relay_;
+};
 
 class Gateway {
  public:
@@ -67,13 +59,12 @@ class Gateway {
 
   Status serve(Descriptor quit) {
     quit_ = std::move(quit);
-    while (!(leave_by_ != kNever && clients_.empty() &&
-             (relay_.settled() || !relay_.failure().ok()))) {
-      if (runtime_.now() > leave_by_)
+    while (!may_exit()) {
+      if (runtime_.now() > shutdown_deadline_)
         return relay_.failure().ok()
                    ? fail(Fault::timeout, "stopped with writes that no node has flushed")
                    : relay_.failure();
-      turn();
+      poll_once();
     }
     return relay_.failure();
   }
@@ -81,65 +72,78 @@ class Gateway {
  private:
   RelayOptions with_identity(RelayOptions options) {
     options.first_tag = socket_.first_tag();
-    // A node that has not met the successor yet would admit us.
+    // A gateway that has been replaced must stop by itself, because a node that has not yet heard
+    // from the successor would still admit it.
     options.may_connect = [this] { return socket_.check_not_replaced(); };
     options.is_unused = [this] {
       return std::ranges::none_of(clients_,
-                                  [](const auto& client) { return client->has_transmitted(); });
+                                  [](const auto& client) { return client->has_opened_export(); });
     };
     return options;
   }
 
-  void turn() {
-    const bool leaving = leave_by_ != kNever;
+  bool shutting_down() const { return shutdown_deadline_ != kNever; }
+
+  bool may_exit() const {
+    return shutting_down() && clients_.empty() && (relay_.all_flushed() || !relay_.failure().ok());
+  }
+
+  void begin_shutdown() {
+    shutdown_deadline_ = runtime_.now() + kShutdownLimit;
+    for (const auto& client : clients_) client->hang_up();
+    if (!relay_.all_flushed()) relay_.submit({.kind = NbdRequest::Kind::flush, .done = [](int) {}});
+  }
+
+  // The list to poll holds the relay's sockets, then the signals and the listener, then the
+  // clients.
+  void poll_once() {
     relay_.send_queued();
     watched_.clear();
     relay_.watch(watched_);
     const size_t own = watched_.size();
-    watched_.push_back({leaving ? -1 : quit_.get(), POLLIN, 0});
-    watched_.push_back({leaving ? -1 : socket_.listener(), POLLIN, 0});
+    watched_.push_back({shutting_down() ? -1 : quit_.get(), POLLIN, 0});
+    watched_.push_back({shutting_down() ? -1 : socket_.listener(), POLLIN, 0});
     for (const auto& client : clients_) watched_.push_back(client->interest());
-    poll(watched_.data(), watched_.size(), relay_.patience_milliseconds());
+    poll(watched_.data(), watched_.size(), relay_.poll_timeout_milliseconds());
 
     relay_.advance(std::span(watched_).first(own));
     for (size_t i = 0; i < clients_.size(); ++i) {
       clients_[i]->send_replies();
       clients_[i]->receive(watched_[own + 2 + i].revents);
-      had_client_ |= clients_[i]->has_transmitted();
+      had_client_ |= clients_[i]->has_opened_export();
     }
     std::erase_if(clients_, [](const auto& client) { return client->finished(); });
     if (watched_[own + 1].revents != 0) accept_client();
-    if (!leaving && (watched_[own].revents != 0 || !relay_.failure().ok() ||
-                     (one_client_ && had_client_ && clients_.empty()))) {
-      leave_by_ = runtime_.now() + kFarewellLimit;
-      for (const auto& client : clients_) client->hang_up();
-      if (!relay_.settled()) relay_.submit({.done = [](int) {}});
-    }
+    const bool should_stop = watched_[own].revents != 0 || !relay_.failure().ok() ||
+                             (one_client_ && had_client_ && clients_.empty());
+    if (should_stop && !shutting_down()) begin_shutdown();
   }
 
   void accept_client() {
     Descriptor socket(accept4(socket_.listener(), nullptr, nullptr, SOCK_CLOEXEC));
     if (socket.valid() && clients_.size() < kMaxClients)
-      clients_.push_back(std::make_shared<LocalClient>(std::move(socket), relay_));
+      clients_.push_back(std::make_shared<NbdSession>(std::move(socket), backend_));
   }
 
   Runtime& runtime_;
   LocalSocket& socket_;
   const bool one_client_;
   Relay relay_;
+  RelayBackend backend_{relay_};
   Descriptor quit_;
   bool had_client_ = false;
-  Instant leave_by_ = kNever;
+  Instant shutdown_deadline_ = kNever;
   std::vector<pollfd> watched_;
-  std::vector<std::shared_ptr<LocalClient>> clients_;
+  std::vector<std::shared_ptr<NbdSession>> clients_;
 };
 
 }  // namespace
 
 Status run_gateway(Runtime& runtime, const GatewayOptions& options) {
-  // First, since connecting to a node would fence a gateway that is serving there.
+  // The socket is reserved first. Connecting to a node would fence another gateway that is serving
+  // on the same socket.
   TRY_ASSIGN(const auto socket, LocalSocket::reserve(runtime, options.socket_path));
-  become_safe_under_memory_pressure(runtime);
+  become_safe_under_memory_pressure(runtime, Relay::kMaxHeldBytes + 2 * kMaxNbdRequestBytes);
   Gateway gateway(runtime, *socket, options);
   TRY(gateway.await_node());
   Descriptor quit = watch_quit_signals();

@@ -20,8 +20,9 @@ struct UnixAddress {
   sockaddr_un address{.sun_family = AF_UNIX};
 };
 
-// Tells a directory from one of the same name in another container. It is not the directory's own
-// inode, which changes when a service manager makes it anew, but that of the mount that holds it.
+// Distinguishes a directory from a directory of the same name in another container. The description
+// uses the inode of the enclosing mount, because the directory's own inode changes when a service
+// manager creates the directory again.
 std::string describe_mount_of(std::filesystem::path directory) {
   struct statx status {};
   while (statx(AT_FDCWD, directory.c_str(), 0, STATX_INO, &status) == 0 &&
@@ -36,11 +37,11 @@ uint64_t identity_of_socket(Runtime& runtime, const std::filesystem::path& path)
   Result<std::string> boot = read_file("/proc/sys/kernel/random/boot_id");
   if (!boot.ok()) return runtime.random();
   Result<std::string> clock = read_file("/proc/self/timens_offsets");
-  const std::string place = fmt::format("{} {} {} {}", *boot, clock.ok() ? *clock : "",
-                                        describe_mount_of(path.parent_path()), path.string());
-  // FNV-1a, which unlike std::hash is the same in every build.
+  const std::string location = fmt::format("{} {} {} {}", *boot, clock.ok() ? *clock : "",
+                                           describe_mount_of(path.parent_path()), path.string());
+  // The hash is FNV-1a, which unlike std::hash is the same in every build.
   uint64_t hash = 0xcbf29ce484222325;
-  for (const char letter : place) hash = (hash ^ static_cast<uint8_t>(letter)) * 0x100000001b3;
+  for (const char letter : location) hash = (hash ^ static_cast<uint8_t>(letter)) * 0x100000001b3;
   return std::max<uint64_t>(hash, 1);
 }
 
@@ -71,7 +72,8 @@ Result<std::unique_ptr<LocalSocket>> LocalSocket::reserve(Runtime& runtime,
       errno == EADDRINUSE)
     return socket_in_use(path);
   TRY(own->check_unused());
-  // Nanoseconds since the boot, which no gateway's reconnections can outrun.
+  // The first generation is the number of nanoseconds since the boot. An earlier gateway added only
+  // one for each reconnection, so its generations are all lower.
   own->first_tag_ = {identity, static_cast<uint64_t>(runtime.now().time_since_epoch().count())};
   return own;
 }

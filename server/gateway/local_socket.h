@@ -1,3 +1,6 @@
+// The Unix socket that a gateway serves on. Only one gateway at a time can hold a path, so the path
+// also gives the gateway its identity: the next gateway at the same path is the successor, and the
+// nodes fence the predecessor's writes when the successor connects. For one thread.
 #pragma once
 
 #include <sys/types.h>
@@ -7,16 +10,14 @@
 
 namespace dormouse {
 
-// The Unix socket that a gateway serves on. Only one gateway can have it, so its place is also the
-// gateway's identity: the next gateway there is this one's successor, and fences its writes.
 class LocalSocket {
  public:
-  // Fails if another gateway serves there, or is about to. The socket does not appear yet.
+  // Fails if another gateway serves at `path`, or is about to. The socket appears only at listen().
   static Result<std::unique_ptr<LocalSocket>> reserve(Runtime& runtime, const std::string& path);
-  // Removes the socket, unless it is a successor's.
+  // Removes the socket, unless a successor has replaced it.
   ~LocalSocket();
 
-  // Its generation is above any that an earlier gateway here has used.
+  // The tag's generation is higher than any that an earlier gateway at this path has used.
   GatewayTag first_tag() const { return first_tag_; }
   Status listen();
   int listener() const { return listener_.get(); }
@@ -33,7 +34,7 @@ class LocalSocket {
   GatewayTag first_tag_;
   Descriptor reservation_;
   Descriptor listener_;
-  ino_t inode_ = 0;  // once it listens
+  ino_t inode_ = 0;  // of the socket file, set by listen()
 };
 
 }  // namespace dormouse

@@ -1,4 +1,5 @@
-// Where the parts of this installation are, in a build tree or after installing.
+// Finds the running `dormouse` program and its plugin, in a build tree or after installation. Any
+// thread may call these functions.
 #pragma once
 
 #include <filesystem>
@@ -11,7 +12,7 @@ inline std::string own_executable() {
   return std::filesystem::read_symlink("/proc/self/exe").string();
 }
 
-// A path, or else the bare name, which nbdkit looks up in its own directory.
+// Returns the plugin's path, or else its bare name, which nbdkit looks up in its own directory.
 inline std::string plugin_location() {
   const std::filesystem::path prefix =
       std::filesystem::path(own_executable()).parent_path().parent_path();

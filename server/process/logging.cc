@@ -12,7 +12,8 @@
 namespace dormouse {
 namespace {
 
-// It lies below the Runtime, so it has the system's clock and threads. Thread-safe.
+// The Runtime itself logs through this class, so the class uses the system's clock and threads
+// directly. Any thread may call it.
 class NodeLog : public std::enable_shared_from_this<NodeLog> {
  public:
   NodeLog(const std::string& node_name, spdlog::sink_ptr sink)
@@ -26,7 +27,8 @@ class NodeLog : public std::enable_shared_from_this<NodeLog> {
     bool needs_timer = false;
     {
       const Lock lock(mutex_);
-      // Counts go out ahead of an event, which may be the last thing that the process says.
+      // Pending counts are written before any informational message, because that message may be
+      // the last that the process writes.
       lines = warning ? filter_.admit(message, now()) : filter_.take_counts(kNever);
       needs_timer = filter_.holds_counts() && std::exchange(timer_process_, getpid()) != getpid();
     }
@@ -43,7 +45,7 @@ class NodeLog : public std::enable_shared_from_this<NodeLog> {
       logger_.log(spdlog::level::warn, spdlog::string_view_t(line));
   }
 
-  // The thread lasts only as long as a flood does.
+  // The timer thread writes the counts as they fall due, and ends when the flood of warnings does.
   void start_timer() {
     try {
       std::thread([self = shared_from_this()] {
@@ -58,7 +60,7 @@ class NodeLog : public std::enable_shared_from_this<NodeLog> {
     }
   }
 
-  // False once none is left.
+  // Returns false once no count is pending.
   bool write_due_counts() {
     RepeatFilter::Lines lines;
     bool more = false;
@@ -75,7 +77,7 @@ class NodeLog : public std::enable_shared_from_this<NodeLog> {
   spdlog::logger logger_;
   Mutex mutex_;
   RepeatFilter filter_ GUARDED_BY(mutex_);
-  pid_t timer_process_ GUARDED_BY(mutex_) = 0;  // where the timer runs; a fork leaves it behind
+  pid_t timer_process_ GUARDED_BY(mutex_) = 0;  // which has the timer; a forked child has none
 };
 
 }  // namespace

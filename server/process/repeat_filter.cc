@@ -7,14 +7,15 @@ namespace dormouse {
 namespace {
 
 constexpr Duration kShortestLull = 2s;
-// After this much quiet, the same warning is news again.
+// A warning that has not been seen for this long is shown in full again.
 constexpr Duration kForgetAfter = 2min;
 constexpr size_t kMaxKeptBytes = 1024;
 
 bool is_digit(char letter) { return std::isdigit(static_cast<unsigned char>(letter)) != 0; }
 bool is_hex_digit(char letter) { return std::isxdigit(static_cast<unsigned char>(letter)) != 0; }
 
-// Names are quoted, and "disk1" failing is not the same event as "disk2" failing.
+// Hashes the warning with its numbers left out. Quoted text is kept, because names are quoted, and
+// "disk1" failing is not the same event as "disk2" failing.
 size_t pattern_of(std::string_view warning) {
   std::string pattern;
   bool quoted = false;
@@ -55,7 +56,8 @@ RepeatFilter::Lines RepeatFilter::admit(const std::string& warning, Instant now)
   }
   if (repeats.held++ == 0) repeats.first_held = now;
   repeats.latest.assign(warning, 0, kMaxKeptBytes);
-  // The lull that ends a flood is measured by its own pace, so that a slow retry is folded too.
+  // A flood has ended after a lull of three times its own interval, so that the warnings of a slow
+  // retry loop are counted together too.
   repeats.count_due =
       std::min(repeats.first_held + kCountInterval, now + std::max(kShortestLull, 3 * gap));
   return lines;

@@ -1,3 +1,6 @@
+// Turns a flood of one warning into a few lines and a count. Two warnings are the same if they
+// differ only in numbers outside quotation marks. Each call returns the lines to write. One thread
+// at a time may use a filter.
 #pragma once
 
 #include <unordered_map>
@@ -7,18 +10,17 @@
 
 namespace dormouse {
 
-// Turns a flood of one warning into a few lines and a count. Warnings are the same if they differ
-// only in numbers outside quotation marks. Each call returns the lines to write. Not thread-safe.
 class RepeatFilter {
  public:
   using Lines = std::vector<std::string>;
 
   static constexpr uint64_t kRepeatsShown = 5;
-  static constexpr size_t kMaxWarnings = 256;  // the one that has been quiet for longest makes way
+  static constexpr size_t kMaxWarnings = 256;  // beyond this, the longest quiet is forgotten
   static constexpr Duration kCountInterval = 60s;
 
   Lines admit(const std::string& warning, Instant now);
-  // The counts of floods that have ended, or have gone on for kCountInterval. kNever takes all.
+  // Returns the counts of floods that have ended, or that have gone on for kCountInterval. Passing
+  // kNever takes every count.
   Lines take_counts(Instant now);
   bool holds_counts() const;
 

@@ -1,3 +1,5 @@
+// Holds back the signals that ask a program to end, so that the program can tidy up first. Create
+// it before any other thread, since threads inherit the signal mask. One thread calls wait().
 #pragma once
 
 #include <csignal>
@@ -6,8 +8,6 @@
 
 namespace dormouse {
 
-// Holds back the signals that ask a program to end, so that it can tidy up first. Create it before
-// any thread.
 class StopSignal {
  public:
   StopSignal() {
@@ -16,7 +16,7 @@ class StopSignal {
     pthread_sigmask(SIG_BLOCK, &signals_, nullptr);
   }
 
-  // True if one has come, now or before.
+  // Returns true if a signal has come, during the wait or at any time before.
   bool wait(std::chrono::seconds limit = 0s) {
     const timespec timeout{limit.count(), 0};
     return arrived_ = arrived_ || sigtimedwait(&signals_, nullptr, &timeout) > 0;

@@ -1,5 +1,6 @@
-// What a gateway and a node tell each other within plain NBD: the gateway's identity goes in the
-// export's name, and the volume's identity and history come back as its description.
+// What a gateway and a node tell each other within plain NBD. The gateway's identity goes in the
+// export's name, and the volume's identity and history come back as the export's description. Both
+// texts are released formats. These are plain values, which any thread may use.
 #pragma once
 
 #include <cinttypes>
@@ -10,8 +11,9 @@
 
 namespace dormouse {
 
-// A gateway starts a new generation whenever it gives up on its connections. One that is started
-// again has the same identity, and a higher generation.
+// Identifies a gateway's connections. A gateway starts a new generation whenever it gives up on its
+// connections, and the node then fences the older generations. A gateway that is restarted has the
+// same identity and a higher generation.
 struct GatewayTag {
   uint64_t gateway = 0;  // 0 for any other client
   uint64_t generation = 0;
@@ -41,12 +43,14 @@ struct ExportName {
 
 struct ExportLabel {
   uint64_t volume = 0;
-  // Each changes whenever answered writes of its kind may have been lost.
+  // These change whenever flushed writes, or answered but unflushed writes, may have been lost.
   uint64_t flushed_history = 0;
   uint64_t unflushed_history = 0;
   uint64_t epoch = 0;
-  uint64_t term = 0;           // differs between any two spells of serving, on any node
-  bool zeroes_slowly = false;  // its disk would be written all over, so a tier passes on no trims
+  // The term differs between any two periods of serving, on either node.
+  uint64_t term = 0;
+  // The volume's disk can zero only by writing, so a cache in front of it passes on no trims.
+  bool zeroes_slowly = false;
 
   std::string text() const {
     return fmt::format("Dormouse volume {:x}, history {:x}.{:x}, epoch {}, term {:x}{}", volume,

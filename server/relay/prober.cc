@@ -7,61 +7,65 @@ namespace {
 constexpr Duration kAnswerLimit = 5s;
 }
 
-Status Scouts::open(const RelayOptions& options) {
+Status Prober::open(const RelayOptions& options) {
   for (const std::string& uri : options.uris) {
     TRY_ASSIGN(auto server,
                RemoteServer::open(uri, {options.tls_psk_file, options.tls_certificates}));
-    posts_.push_back({std::move(server)});
+    targets_.push_back({std::move(server)});
   }
   return {};
 }
 
-void Scouts::watch(std::vector<pollfd>& watched) const {
-  for (const Post& post : posts_)
-    watched.push_back(post.link ? post.link->interest() : pollfd{-1, 0, 0});
+void Prober::watch(std::vector<pollfd>& watched) const {
+  for (const Target& target : targets_)
+    watched.push_back(target.connection ? target.connection->interest() : pollfd{-1, 0, 0});
 }
 
-std::vector<Scouts::Sighting> Scouts::advance(std::span<const pollfd> watched, bool searching) {
-  std::vector<Sighting> sightings;
-  if (!searching && !searching_since_) return sightings;
+std::vector<Prober::Answer> Prober::advance(std::span<const pollfd> watched, bool searching) {
+  std::vector<Answer> answers;
+  if (!searching && !searching_since_) return answers;
   const Instant now = runtime_.now();
   searching_since_ = searching ? searching_since_.value_or(now) : std::optional<Instant>();
-  for (size_t uri = 0; uri < posts_.size(); ++uri) {
-    Post& post = posts_[uri];
+  for (size_t uri = 0; uri < targets_.size(); ++uri) {
+    Target& target = targets_[uri];
     if (!searching) {
-      post = {std::move(post.server)};
+      target = {std::move(target.server)};
       continue;
     }
-    if (post.link) {
-      post.link->advance(watched[uri].revents);
-    } else if (now >= post.next_at) {
-      post.link = Link::dial(*post.server, Link::Purpose::scout, {}, now);
+    if (target.connection) {
+      target.connection->advance(watched[uri].revents);
+    } else if (now >= target.next_at) {
+      target.connection =
+          RemoteConnection::dial(*target.server, RemoteConnection::Purpose::probe, {}, now);
     } else {
       continue;
     }
-    const Link::State state = post.link->state();
-    const Instant asked_at = post.link->dialed_at();
-    if (state == Link::State::ready) {
-      sightings.push_back({uri, asked_at, post.link->info()});
-    } else if (state == Link::State::dead || now > asked_at + kAnswerLimit) {
-      if (post.link->failed_verification()) sightings.push_back({uri, asked_at, std::nullopt});
-      post.problem = state == Link::State::dead ? post.link->problem() : "no answer";
-      post.server->try_next_address();
+    const RemoteConnection::State state = target.connection->state();
+    const Instant asked_at = target.connection->dialed_at();
+    if (state == RemoteConnection::State::ready) {
+      answers.push_back({uri, asked_at, target.connection->info()});
+    } else if (state == RemoteConnection::State::dead || now > asked_at + kAnswerLimit) {
+      if (target.connection->failed_verification())
+        answers.push_back({uri, asked_at, std::nullopt});
+      target.problem =
+          state == RemoteConnection::State::dead ? target.connection->problem() : "no answer";
+      target.server->try_next_address();
     } else {
       continue;
     }
-    post.link.reset();
-    // Eager at first, when a takeover is likeliest.
-    post.next_at = now + std::clamp<Duration>((now - *searching_since_) / 20, 10ms, 500ms);
+    target.connection.reset();
+    // Probes are frequent at the start of a search, when a takeover is likeliest, and then back
+    // off.
+    target.next_at = now + std::clamp<Duration>((now - *searching_since_) / 20, 10ms, 500ms);
   }
-  return sightings;
+  return answers;
 }
 
-std::string Scouts::problems() const {
+std::string Prober::problems() const {
   std::string text;
-  for (const Post& post : posts_)
-    text +=
-        fmt::format("{}{}: {}", text.empty() ? "" : "; ", post.server->uri().text, post.problem);
+  for (const Target& target : targets_)
+    text += fmt::format("{}{}: {}", text.empty() ? "" : "; ", target.server->uri().text,
+                        target.problem);
   return text;
 }
 

@@ -1,26 +1,25 @@
 #include "server/relay/relay.h"
 
+#include <algorithm>
+
 namespace dormouse {
 namespace {
 
-using Kind = RelayRequest::Kind;
-constexpr Duration kStall = 150ms;  // without an answer, before other nodes are asked
+using Kind = NbdRequest::Kind;
+// If the connected node answers nothing for this long, every node is probed.
+constexpr Duration kStallLimit = 150ms;
 constexpr Duration kConnectLimit = 10s;
-// Another host may write the same place later, and restoring an old write would undo that.
+// An idle relay flushes after this long, so that it keeps no old writes. Another host may write the
+// same range later, and restoring an old write would undo that.
 constexpr Duration kIdleFlushDelay = 2s;
 constexpr size_t kRestoreDepth = 32;
 constexpr Duration kSizeCheckLimit = 2s;
 // How long the right node may take to show itself, once a wrong one has answered.
 constexpr Duration kTakeoverLimit = 3s;
 
-// These say nothing about the request, which will be sent again.
+// These errors say nothing about the request itself, which will be sent again.
 bool means_lost_connection(int error_number) {
   return error_number == ESHUTDOWN || error_number == ENOTCONN;
-}
-
-// Requests without data count too, so that their number is bounded.
-uint64_t weight(const RelayRequest& request) {
-  return 256 + (request.data ? request.data->size() : 0);
 }
 
 }  // namespace
@@ -28,25 +27,26 @@ uint64_t weight(const RelayRequest& request) {
 Relay::Relay(Runtime& runtime, RelayOptions options)
     : runtime_(runtime),
       options_(std::move(options)),
-      scouts_(runtime),
+      prober_(runtime),
       tag_(options_.first_tag.gateway != 0 ? options_.first_tag : GatewayTag{runtime.random(), 0}),
-      failure_(scouts_.open(options_)),
+      failure_(prober_.open(options_)),
       last_answer_(runtime.now()),
       last_sign_of_life_(last_answer_) {}
 
 void Relay::watch(std::vector<pollfd>& watched) const {
-  scouts_.watch(watched);
-  for (const auto& link : links_) watched.push_back(link->interest());
+  prober_.watch(watched);
+  for (const auto& connection : connections_) watched.push_back(connection->interest());
 }
 
 bool Relay::searching() const {
   if (!failure_.ok()) return false;
-  return links_.empty() || !size_checked(size_wanted_at_) ||
-         ((!accepted_ || !sent_.empty()) && runtime_.now() > last_answer_ + kStall);
+  return connections_.empty() || !size_checked(size_wanted_at_) ||
+         ((!accepted_ || !sent_.empty()) && runtime_.now() > last_answer_ + kStallLimit);
 }
 
 Instant Relay::check_size() {
-  // Nothing but its size tells another server's volume from a stranger's, so that must not change.
+  // A server other than Dormouse gives no identity, so the size is all that identifies its volume.
+  // The relay therefore never looks for growth there.
   if (!info_ || !info_->label) return size_known_at_;
   return size_wanted_at_ = runtime_.now();
 }
@@ -55,7 +55,7 @@ bool Relay::size_checked(Instant ticket) const {
   return size_known_at_ >= ticket || runtime_.now() > ticket + kSizeCheckLimit;
 }
 
-int Relay::patience_milliseconds() const {
+int Relay::poll_timeout_milliseconds() const {
   if (!answered_.empty()) return 0;
   return searching() ? 5 : sent_.empty() && connected() ? 1000 : 50;
 }
@@ -64,29 +64,30 @@ void Relay::poll_once() {
   send_queued();
   std::vector<pollfd> watched;
   watch(watched);
-  poll(watched.data(), watched.size(), patience_milliseconds());
+  poll(watched.data(), watched.size(), poll_timeout_milliseconds());
   advance(watched);
 }
 
-void Relay::submit(RelayRequest request) {
+void Relay::submit(NbdRequest request) {
   if (!failure_.ok()) return request.done(EIO);
   if (queued_.empty() && sent_.empty()) last_answer_ = last_sign_of_life_ = runtime_.now();
-  held_bytes_ += weight(request);
+  pending_bytes_ += held_bytes_of(request);
   queued_.push_back(std::move(request));
 }
 
 void Relay::advance(std::span<const pollfd> watched) {
   if (!failure_.ok()) return;
-  advance_links(watched.subspan(scouts_.size()));
-  for (const Scouts::Sighting& sighting : scouts_.advance(watched, searching())) consider(sighting);
+  advance_connections(watched.subspan(prober_.size()));
+  for (const Prober::Answer& answer : prober_.advance(watched, searching())) consider(answer);
   enforce_wait_limit();
   flush_if_due();
 }
 
 void Relay::enforce_wait_limit() {
-  // With nothing to do there is no hurry, and nobody to fail.
+  // With no request waiting, the relay can go on looking for as long as it takes.
   if (info_ && queued_.empty() && sent_.empty()) return;
-  // The limit is for the whole outage, so later requests wait only for the scouts to ask again.
+  // The limit applies to the whole outage. Once it has passed, a new request waits only long enough
+  // for another round of probes.
   const Duration limit = past_wait_limit_ ? 1s : options_.wait_limit;
   if (runtime_.now() - last_sign_of_life_ <= limit || !searching()) return;
   if (options_.outlasts_wait_limit) {
@@ -94,15 +95,15 @@ void Relay::enforce_wait_limit() {
     return cancel_pending(ETIMEDOUT);
   }
   give_up(fail(Fault::timeout, "no node has served the volume for {} s ({})", seconds(limit),
-               scouts_.problems()));
+               prober_.problems()));
 }
 
-void Relay::advance_links(std::span<const pollfd> watched) {
-  for (size_t i = 0; i < links_.size(); ++i)
-    links_[i]->advance(i < watched.size() ? watched[i].revents : short{0});
+void Relay::advance_connections(std::span<const pollfd> watched) {
+  for (size_t i = 0; i < connections_.size(); ++i)
+    connections_[i]->advance(i < watched.size() ? watched[i].revents : short{0});
   std::string broken;
-  for (const auto& link : links_) {
-    if (link->state() == Link::State::dead) broken = link->problem();
+  for (const auto& connection : connections_) {
+    if (connection->state() == RemoteConnection::State::dead) broken = connection->problem();
   }
   for (const uint64_t id : std::exchange(answered_, {})) {
     const auto sent = sent_.find(id);
@@ -115,118 +116,122 @@ void Relay::advance_links(std::span<const pollfd> watched) {
     finish(std::move(sent_.extract(sent).mapped()));
   }
   if (!broken.empty()) return disconnect(broken);
-  if (accepted_ || links_.empty()) return;
+  if (accepted_ || connections_.empty()) return;
 
-  const auto ready = [](const auto& link) { return link->state() == Link::State::ready; };
-  if (!std::all_of(links_.begin(), links_.end(), ready)) {
-    if (runtime_.now() > links_[0]->dialed_at() + kConnectLimit) disconnect("no answer");
+  const auto ready = [](const auto& connection) {
+    return connection->state() == RemoteConnection::State::ready;
+  };
+  if (!std::all_of(connections_.begin(), connections_.end(), ready)) {
+    if (runtime_.now() > connections_[0]->dialed_at() + kConnectLimit) disconnect("no answer");
     return;
   }
-  const auto term = [](const auto& link) {
-    return link->info().label.value_or(ExportLabel()).term;
+  const auto term = [](const auto& connection) {
+    return connection->info().label_or_zeroes().term;
   };
-  if (term(links_.front()) != term(links_.back())) return disconnect("the node changed");
-  if (const Status accepted = accept(links_[0]->info()); !accepted.ok()) give_up(accepted);
+  if (term(connections_.front()) != term(connections_.back()))
+    return disconnect("the node changed");
+  if (const Status accepted = accept(connections_[0]->info()); !accepted.ok()) give_up(accepted);
 }
 
-void Relay::consider(const Scouts::Sighting& sighting) {
+// Decides whether a server that has answered a probe is the node to connect to.
+void Relay::consider(const Prober::Answer& answer) {
   if (!failure_.ok()) return;
-  if (!sighting.info) {
-    // Later on, the node's certificate may only be in the middle of its renewal.
+  if (!answer.info) {
+    // An untrusted certificate is final only before the first connection. Later on, the node may
+    // just be in the middle of renewing it.
     if (info_) return;
-    return refuse(sighting.uri, "its certificate cannot be verified",
+    return refuse(answer.uri, "its certificate cannot be verified",
                   "it must be valid now, come from the authority in ca-cert.pem, and name the "
                   "URI's host");
   }
-  const ExportInfo& found = *sighting.info;
-  const ExportLabel seen = found.label.value_or(ExportLabel());
-  const ExportLabel known = info_.value_or(ExportInfo()).label.value_or(ExportLabel());
-  const uint64_t known_size = info_ ? info_->size_bytes : found.size_bytes;
-  const bool grown = found.size_bytes > known_size;
-  if (info_ &&
-      (seen.volume != known.volume || found.size_bytes < known_size || (grown && !found.label)))
-    return consider_stranger(sighting);
+  const ExportInfo& found = *answer.info;
+  if (info_ && !is_same_volume(*info_, found)) return consider_other_volume(answer);
+  const ExportLabel seen = found.label_or_zeroes();
+  const ExportLabel known = info_ ? info_->label_or_zeroes() : ExportLabel();
+  const bool grown = info_ && found.size_bytes > info_->size_bytes;
   if (seen.epoch < known.epoch) {
-    // Any other is a deposed node that has not found out yet.
-    if (sighting.uri != uri_) return scouts_.reject(sighting.uri, "it is in an old epoch");
-    return refuse(sighting.uri, "it has gone back to an old epoch",
+    // Another node in an old epoch has been deposed and has not found out yet. If the node that was
+    // last used is in an old epoch, it has been rolled back.
+    if (answer.uri != uri_) return prober_.reject(answer.uri, "it is in an old epoch");
+    return refuse(answer.uri, "it has gone back to an old epoch",
                   "check the file system on it before using it again");
   }
   last_sign_of_life_ = runtime_.now();
   refusing_since_.reset();
-  if (links_.empty()) return dial(sighting, found);
+  if (connections_.empty()) return dial(answer, found);
 
-  if (found.label && (accepted_ ? seen.term != known.term : sighting.uri != uri_)) {
+  if (found.label && (accepted_ ? seen.term != known.term : answer.uri != uri_)) {
     disconnect("another node has taken over");
-    dial(sighting, found);
+    dial(answer, found);
   } else if (accepted_ && grown) {
-    // A connection keeps the size that it began with.
-    close_links();
-    dial(sighting, found);
+    // An NBD connection keeps the size that it began with, so new connections are needed.
+    close_connections();
+    dial(answer, found);
   } else if (accepted_) {
-    size_known_at_ = std::max(size_known_at_, sighting.asked_at);
+    size_known_at_ = std::max(size_known_at_, answer.asked_at);
   }
 }
 
-// A new cache gives a volume a new identity. From here, one that was drained first looks just like
-// one whose dirty data was discarded, or like another volume of that name. So whoever holds
-// anything of the old one must be told.
-void Relay::consider_stranger(const Scouts::Sighting& sighting) {
-  const ExportInfo& found = sighting.info.value();
-  if (!links_.empty() || scouts_.size() > 1 || !settled() || !options_.is_unused ||
+// A new cache gives a volume a new identity. The relay cannot tell whether the old cache was
+// drained first, whether its dirty data was discarded, or whether this is another volume of the
+// same name. So it goes on only if no client can hold anything of the old volume.
+void Relay::consider_other_volume(const Prober::Answer& answer) {
+  const ExportInfo& found = answer.info.value();
+  if (!connections_.empty() || prober_.size() > 1 || !all_flushed() || !options_.is_unused ||
       !options_.is_unused() || found.size_bytes < info_.value().size_bytes) {
-    return refuse(sighting.uri, "it serves another volume, or has a new cache",
+    return refuse(answer.uri, "it serves another volume, or has a new cache",
                   "if it holds the right data, attach it again and check the file system on it");
   }
   runtime_.warn(
       "{} serves another volume, or has a new cache; going on, since no client is attached",
-      options_.uris[sighting.uri]);
+      options_.uris[answer.uri]);
   info_ = found;
-  dial(sighting, found);
+  dial(answer, found);
 }
 
-// Waiting for the whole limit would only hang the host, as this does not mend itself.
+// The wrong server will not turn into the right one, so waiting for the whole wait limit would only
+// hang the host. The relay gives up unless the right node shows itself soon.
 void Relay::refuse(size_t uri, const std::string& why, const std::string& next_step) {
-  scouts_.reject(uri, why);
-  if (!links_.empty()) return;
+  prober_.reject(uri, why);
+  if (!connections_.empty()) return;
   const Instant since = refusing_since_.value_or(runtime_.now());
   refusing_since_ = since;
   if (runtime_.now() > since + kTakeoverLimit)
     give_up(fail(Fault::refused, "{}: {}; {}", options_.uris[uri], why, next_step));
 }
 
-void Relay::dial(const Scouts::Sighting& sighting, const ExportInfo& found) {
+void Relay::dial(const Prober::Answer& answer, const ExportInfo& found) {
   if (const Status allowed = options_.may_connect ? options_.may_connect() : Status();
       !allowed.ok())
     return give_up(allowed);
-  uri_ = sighting.uri;
+  uri_ = answer.uri;
   ++tag_.generation;
   last_answer_ = runtime_.now();
   for (size_t i = 0; i < (found.multi_conn ? options_.connections : 1); ++i) {
-    links_.push_back(Link::dial(scouts_.server(uri_), Link::Purpose::serve,
-                                found.label ? tag_ : GatewayTag(), last_answer_));
+    connections_.push_back(RemoteConnection::dial(prober_.server(uri_),
+                                                  RemoteConnection::Purpose::serve,
+                                                  found.label ? tag_ : GatewayTag(), last_answer_));
   }
 }
 
+// Decides, once the new connections are ready, whether requests may go to them. Fails if the server
+// cannot have all the data that the relay has been promised.
 Status Relay::accept(const ExportInfo& found) {
   const std::string& uri = options_.uris[uri_];
   if (info_) {
-    const ExportLabel before = info_->label.value_or(ExportLabel());
-    const ExportLabel after = found.label.value_or(ExportLabel());
-    if (after.volume != before.volume || found.size_bytes < info_->size_bytes)
+    if (!may_be_same_volume(*info_, found))
       return fail(Fault::refused, "{} now serves another volume", uri);
-    if (after.flushed_history != before.flushed_history) {
+    if (may_have_lost_flushed_writes(*info_, found)) {
       return fail(
           Fault::corrupt,
           "{} may have lost flushed writes; check the file system on it before using it again",
           uri);
     }
-    // Any other server may have lost its write cache whenever a connection breaks.
     if (!unflushed_.empty() &&
-        (restored_ || !found.label || after.unflushed_history != before.unflushed_history)) {
+        (unflushed_.restoring() || may_have_lost_unflushed_writes(*info_, found))) {
       runtime_.warn("{} may have lost unflushed writes; writing {} of them again", uri,
-                    unflushed_.size());
-      restored_ = 0;
+                    unflushed_.count());
+      unflushed_.begin_restore();
     }
   }
   runtime_.info("connected to {}", uri);
@@ -236,7 +241,7 @@ Status Relay::accept(const ExportInfo& found) {
   accepted_ = true;
   past_wait_limit_ = false;
   refusing_since_.reset();
-  size_known_at_ = links_[0]->dialed_at();
+  size_known_at_ = connections_[0]->dialed_at();
   last_answer_ = last_sign_of_life_ = runtime_.now();
   return {};
 }
@@ -244,16 +249,17 @@ Status Relay::accept(const ExportInfo& found) {
 void Relay::disconnect(const std::string& why) {
   if (accepted_) {
     runtime_.warn("lost {}: {}", options_.uris[uri_], why);
-  } else if (!links_.empty()) {
-    scouts_.reject(uri_,
+  } else if (!connections_.empty()) {
+    prober_.reject(uri_,
                    "it serves the volume, but has not admitted this gateway; earlier writes "
                    "may still be in progress there");
   }
-  close_links();
+  close_connections();
 }
 
-void Relay::close_links() {
-  links_.clear();
+// Requests in flight go back to the front of the queue, in their original order.
+void Relay::close_connections() {
+  connections_.clear();
   accepted_ = false;
   answered_.clear();
   while (!sent_.empty()) {
@@ -263,9 +269,9 @@ void Relay::close_links() {
 }
 
 void Relay::cancel_pending(int error_number) {
-  if (!sent_.empty()) close_links();
-  for (const RelayRequest& request : std::exchange(queued_, {})) {
-    held_bytes_ -= weight(request);
+  if (!sent_.empty()) close_connections();
+  for (const NbdRequest& request : std::exchange(queued_, {})) {
+    pending_bytes_ -= held_bytes_of(request);
     request.done(error_number);
   }
 }
@@ -276,110 +282,63 @@ void Relay::give_up(const Status& why) {
   cancel_pending(EIO);
 }
 
-Link::Renewal Relay::renewal() const {
-  Link::Renewal most = Link::Renewal::not_due;
-  for (const auto& link : links_) most = std::max(most, link->renewal());
+RemoteConnection::Renewal Relay::renewal() const {
+  RemoteConnection::Renewal most = RemoteConnection::Renewal::not_due;
+  for (const auto& connection : connections_) most = std::max(most, connection->renewal());
   return most;
 }
 
 void Relay::send_queued() {
-  if (connected() && restored_) restore_some();
-  // Between requests, so that none is sent twice. New ones are held back for that only at the last.
-  if (connected() && sent_.empty() && renewal() != Link::Renewal::not_due) close_links();
-  while (connected() && !restored_ && !queued_.empty() && renewal() != Link::Renewal::overdue) {
-    RelayRequest request = std::move(queued_.front());
+  if (connected() && unflushed_.restoring()) restore_some();
+  // Connections are renewed while no request is in flight, so that none is sent twice. New requests
+  // are held back for the renewal only once it is overdue.
+  if (connected() && sent_.empty() && renewal() != RemoteConnection::Renewal::not_due)
+    close_connections();
+  while (connected() && !unflushed_.restoring() && !queued_.empty() &&
+         renewal() != RemoteConnection::Renewal::overdue) {
+    NbdRequest request = std::move(queued_.front());
     queued_.pop_front();
     send(std::move(request), false);
   }
-  for (const auto& link : links_) link->hold_packets(false);
+  for (const auto& connection : connections_) connection->hold_packets(false);
 }
 
-// In their order, side by side only where they do not overlap, and before anything else.
+// Unflushed writes are restored before any other request is sent. They go in their original order,
+// and are in flight together only if they do not overlap.
 void Relay::restore_some() {
-  while (*restored_ < unflushed_.size() && sent_.size() < kRestoreDepth) {
-    const RelayRequest& next = unflushed_[*restored_];
+  while (sent_.size() < kRestoreDepth) {
+    const NbdRequest* next = unflushed_.next_to_restore();
+    if (next == nullptr) break;
     const auto overlaps = [&](const auto& sent) {
-      return sent.second.request.range.overlaps(next.range);
+      return sent.second.request.range.overlaps(next->range);
     };
     if (std::any_of(sent_.begin(), sent_.end(), overlaps)) return;
-    ++*restored_;
-    send(next, true);
+    unflushed_.note_restored();
+    send(*next, true);
   }
-  if (sent_.empty()) restored_.reset();
+  if (sent_.empty()) unflushed_.end_restore();
 }
 
-void Relay::send(RelayRequest request, bool restoring) {
+void Relay::send(NbdRequest request, bool restoring) {
   const uint64_t id = next_id_++;
-  Sent& sent =
-      sent_[id] = {std::move(request), restoring, flushed_count_ + unflushed_.size(), this, id};
+  Sent& sent = sent_[id] = {std::move(request), restoring, unflushed_.total_added(), this, id};
   // Requests that come together share a socket, and so its system calls and wake-ups.
   constexpr size_t kRunLength = 16;
-  Link& link = *links_[next_link_++ / kRunLength % links_.size()];
-  if (!queued_.empty()) link.hold_packets(true);
-  const auto start = [&](Range part) {
-    ++sent.commands_left;
-    const int outcome = start_command(link, sent, part);
-    if (outcome != EINPROGRESS) sent.command_ended(outcome);
-  };
-  const Range range = sent.request.range;
-  const uint64_t largest =
-      sent.request.data ? link.info().max_transfer_bytes : link.info().max_command_bytes;
-  sent.commands_left = 1;  // so that the request cannot end before its last command has begun
-  if (range.size() <= largest || sent.request.kind == Kind::block_status ||
-      sent.request.kind == Kind::flush) {
-    start(range);
-  } else {
-    for (const Range part : Pieces(range, largest)) start(part);
-  }
-  sent.command_ended(0);
-}
-
-// Returns EINPROGRESS if libnbd will report the command's end, and otherwise its outcome.
-int Relay::start_command(Link& link, Sent& sent, Range part) {
+  RemoteConnection& connection =
+      *connections_[next_connection_++ / kRunLength % connections_.size()];
+  if (!queued_.empty()) connection.hold_packets(true);
   const nbd_completion_callback completion{[](void* user, int* error) {
                                              static_cast<Sent*>(user)->command_ended(*error);
                                              return 1;
                                            },
                                            &sent, nullptr};
-  nbd_handle* nbd = link.handle();
-  const ExportInfo& server = link.info();
-  const RelayRequest& request = sent.request;
-  char* data = request.data ? request.data->data() + (part.begin - request.range.begin) : nullptr;
-  link.count_traffic(data != nullptr ? part.size() : 0);
-  int64_t cookie = 0;
-  switch (request.kind) {
-    case Kind::read:
-      cookie = nbd_aio_pread(nbd, data, part.size(), part.begin, completion, 0);
-      break;
-    case Kind::write:
-      cookie = nbd_aio_pwrite(nbd, data, part.size(), part.begin, completion, request.flags);
-      break;
-    case Kind::zero:
-      if ((request.flags & LIBNBD_CMD_FLAG_FAST_ZERO) != 0 && !server.can_fast_zero) return ENOTSUP;
-      cookie = nbd_aio_zero(nbd, part.size(), part.begin, completion, request.flags);
-      break;
-    case Kind::trim:
-      cookie = nbd_aio_trim(nbd, part.size(), part.begin, completion, request.flags);
-      break;
-    case Kind::flush:
-      if (!server.can_flush) return 0;
-      cookie = nbd_aio_flush(nbd, completion, 0);
-      break;
-    case Kind::cache:
-      if (!server.can_cache) return 0;
-      cookie = nbd_aio_cache(nbd, part.size(), part.begin, completion, 0);
-      break;
-    case Kind::block_status:
-      request.extents->clear();
-      if (!server.can_block_status) return 0;
-      link.count_traffic(MiB);  // a generous guess at the answer
-      cookie = nbd_aio_block_status(nbd, part.size(), part.begin,
-                                    {collect_nbd_extents, request.extents.get(), nullptr},
-                                    completion, request.flags);
-      break;
-  }
-  if (cookie > 0) return EINPROGRESS;
-  return nbd_aio_is_dead(nbd) == 1 || nbd_aio_is_closed(nbd) == 1 ? ENOTCONN : EINVAL;
+  sent.commands_left = 1;  // so that the request cannot end before its last command has begun
+  connection.for_each_part(sent.request, [&](Range part) {
+    ++sent.commands_left;
+    const int outcome = connection.start_command(sent.request, part, completion);
+    if (outcome != EINPROGRESS) sent.command_ended(outcome);
+  });
+  sent.command_ended(0);
 }
 
 void Relay::Sent::command_ended(int error_number) {
@@ -389,39 +348,33 @@ void Relay::Sent::command_ended(int error_number) {
 
 void Relay::finish(Sent sent) {
   last_answer_ = last_sign_of_life_ = runtime_.now();
-  RelayRequest& request = sent.request;
+  NbdRequest& request = sent.request;
   const int outcome = sent.outcome;
   if (sent.restoring) {
     if (outcome != 0)
       give_up(system_failure(outcome, "cannot restore a write that the server lost"));
     return;
   }
-  // Sent before the restoring began, so it does not cover that.
-  if (restored_ && request.kind == Kind::flush) return queued_.push_front(std::move(request));
+  // This flush was sent before the restore began and does not cover the restored writes, so it is
+  // sent again afterwards.
+  if (unflushed_.restoring() && request.kind == Kind::flush)
+    return queued_.push_front(std::move(request));
   const auto done = std::exchange(request.done, {});
   const bool changes = request.changes_data();
-  // Dormouse answers FUA with a full flush. It may ignore a trim altogether.
+  // A Dormouse node answers FUA with a full flush, except on a trim, which it may ignore
+  // altogether.
   const bool flushes =
       request.kind == Kind::flush || (info_->label && changes && request.kind != Kind::trim &&
                                       (request.flags & LIBNBD_CMD_FLAG_FUA) != 0);
-  if (outcome == 0 && flushes) retire(sent.covers);
-  // A write with FUA too: restoring an older one must not bury it.
+  if (outcome == 0 && flushes) unflushed_.retire(sent.covers);
+  pending_bytes_ -= held_bytes_of(request);
+  // A write with FUA is kept as well. Otherwise restoring an older write could overwrite it.
   if (outcome == 0 && changes) {
-    request.flags &= ~uint32_t{LIBNBD_CMD_FLAG_FAST_ZERO};  // restoring it may not be declined
-    unflushed_bytes_ += weight(request);
-    unflushed_.push_back(std::move(request));
-  } else {
-    held_bytes_ -= weight(request);
+    // The server must not be allowed to decline the zero when it is restored.
+    request.flags &= ~uint32_t{LIBNBD_CMD_FLAG_FAST_ZERO};
+    unflushed_.add(std::move(request));
   }
   done(outcome);
-}
-
-void Relay::retire(uint64_t count) {
-  for (; flushed_count_ < count; ++flushed_count_) {
-    unflushed_bytes_ -= weight(unflushed_.front());
-    held_bytes_ -= weight(unflushed_.front());
-    unflushed_.pop_front();
-  }
 }
 
 void Relay::flush_if_due() {
@@ -429,23 +382,24 @@ void Relay::flush_if_due() {
     return;
   const Instant now = runtime_.now();
   const bool idle = queued_.empty() && sent_.empty() && now > last_answer_ + kIdleFlushDelay;
-  if (now < own_flush_retry_at_ || (unflushed_bytes_ < kMaxHeldBytes / 2 && !idle)) return;
+  if (now < own_flush_retry_at_ || (unflushed_.held_bytes() < kMaxHeldBytes / 2 && !idle)) return;
   own_flush_pending_ = true;
-  submit({.done = [this](int error) {
-    own_flush_pending_ = false;
-    if (error != 0 && failure_.ok()) own_flush_failed(error);
-  }});
+  submit({.kind = Kind::flush, .done = [this](int error) {
+            own_flush_pending_ = false;
+            if (error != 0 && failure_.ok()) own_flush_failed(error);
+          }});
 }
 
 void Relay::own_flush_failed(int error) {
   own_flush_retry_at_ = runtime_.now() + 1s;
-  // Or clients would wait for ever for room.
-  if (unflushed_bytes_ >= kMaxHeldBytes)
+  // Only a flush makes room, so clients would wait for ever if the relay went on.
+  if (unflushed_.held_bytes() >= kMaxHeldBytes)
     return give_up(system_failure(error, "the server cannot flush"));
   if (info_->label) return;
-  // No client has heard of this, and another server may drop the writes and fail only once.
-  runtime_.warn("a flush failed; writing {} unflushed writes again", unflushed_.size());
-  restored_ = 0;
+  // No client has heard of this failure. A server other than Dormouse may drop the writes and
+  // report the error only once, so the next flush would succeed without them.
+  runtime_.warn("a flush failed; writing {} unflushed writes again", unflushed_.count());
+  unflushed_.begin_restore();
 }
 
 }  // namespace dormouse

@@ -8,7 +8,7 @@
 namespace dormouse {
 namespace {
 
-using Kind = RelayRequest::Kind;
+using Kind = NbdRequest::Kind;
 
 class RelayDevice final : public NbdExportDevice {
  public:
@@ -29,9 +29,10 @@ class RelayDevice final : public NbdExportDevice {
   }
 
  private:
-  // After a failure the cache above writes everything again, once flush() has told it.
+  // A failure is kept for the next flush() to report. The cache above then writes everything again,
+  // so the relay need not keep its own copies.
   void flush_below() {
-    const Status flushed = await({}).status;
+    const Status flushed = await({.kind = Kind::flush}).status;
     if (flushed.ok()) return;
     flush_failure_ = flushed;
     relay_->abandon_unflushed();
@@ -42,13 +43,13 @@ class RelayDevice final : public NbdExportDevice {
     Status status;
   };
 
-  Outcome run(RelayRequest request) {
+  Outcome run(NbdRequest request) {
     const std::lock_guard lock(mutex_);
     if (!relay_->has_room()) flush_below();
     return await(std::move(request));
   }
 
-  Outcome await(RelayRequest request) {
+  Outcome await(NbdRequest request) {
     int error = EINPROGRESS;
     request.done = [&](int error_number) { error = error_number; };
     relay_->submit(std::move(request));
@@ -63,7 +64,7 @@ class RelayDevice final : public NbdExportDevice {
 
   Status read_sectors(uint64_t offset, MutableBytes out) override {
     const Range all = Range::sized(offset, out.size());
-    for (const Range piece : Pieces(all, Relay::kMaxRequestBytes)) {
+    for (const Range piece : Pieces(all, kMaxNbdRequestBytes)) {
       const auto data = std::make_shared<std::string>(piece.size(), '\0');
       TRY(run({.kind = Kind::read, .range = piece, .data = data}).status);
       copy_bytes(all.slice(out, piece), text_bytes(*data));
@@ -73,7 +74,7 @@ class RelayDevice final : public NbdExportDevice {
 
   Status write_sectors(uint64_t offset, Bytes bytes) override {
     const Range all = Range::sized(offset, bytes.size());
-    for (const Range piece : Pieces(all, Relay::kMaxRequestBytes)) {
+    for (const Range piece : Pieces(all, kMaxNbdRequestBytes)) {
       const auto data = std::make_shared<std::string>(piece.size(), '\0');
       copy_bytes(writable_bytes(*data), all.slice(bytes, piece));
       TRY(run({.kind = Kind::write, .range = piece, .data = data}).status);
@@ -94,8 +95,8 @@ class RelayDevice final : public NbdExportDevice {
     return asked.status.ok() ? std::move(*extents) : NbdExtents();
   }
 
-  std::atomic<bool> abandoning_ = false;  // ends a wait for the server
-  std::mutex mutex_;                      // held across I/O: this device never runs in a simulation
+  std::atomic<bool> abandoning_ = false;  // makes await() stop waiting for the server
+  std::mutex mutex_;  // may be held across I/O, as no simulation uses this device
   const std::unique_ptr<Relay> relay_;
   Status flush_failure_;
 };

@@ -1,12 +1,16 @@
+// A volume of another pair, or of any NBD server, as a Device that rides through that server's
+// failovers. Any thread may use the device, and requests run one at a time. Writes are durable once
+// flush() has succeeded.
 #pragma once
 
+#include "cache/base/runtime.h"
 #include "cache/device/device.h"
-#include "server/relay/remote_connection.h"
+#include "server/relay/relay_options.h"
 
 namespace dormouse {
 
-// A volume of another pair, or of any NBD server, as a device that rides through its failovers.
-// Requests take turns. One that outlasts the options' wait limit fails, and the next tries again.
+// Fails if no server answers within ten seconds. Later, a request that outlasts the options' wait
+// limit fails, and the next request tries again.
 Result<std::unique_ptr<Device>> open_relay_device(Runtime& runtime, RelayOptions options);
 
 }  // namespace dormouse

@@ -14,11 +14,11 @@
 
 namespace dormouse {
 
-// Its thread is detached, and not the Runtime's, because a lookup cannot be interrupted and must
-// not hold up an exit.
+// The lookup thread is detached, and is not one of the Runtime's, because a lookup cannot be
+// interrupted and must not hold up an exit.
 struct RemoteServer::Lookups {
   static Status start(const std::shared_ptr<Lookups>& lookups, const NbdUri& uri) {
-    // Signals are for the threads that expect them.
+    // The new thread blocks every signal, so that signals go to the threads that expect them.
     sigset_t all;
     sigset_t before;
     sigfillset(&all);
@@ -47,7 +47,7 @@ struct RemoteServer::Lookups {
     }
   }
 
-  // Also asks for a new lookup, in case the name has moved.
+  // Each call also asks for a new lookup, in case the name has moved.
   Result<Address> address(size_t index) {
     const std::lock_guard lock(mutex);
     wanted = true;
@@ -99,7 +99,8 @@ RemoteServer::~RemoteServer() {
   lookups_->changed.notify_one();
 }
 
-// A node opens its tiers before nbdkit forks, and the thread stays behind with the parent.
+// A node opens its remote disks before nbdkit forks, and the lookup thread stays behind in the
+// parent. The child starts its own.
 Status RemoteServer::restart_lookups() {
   auto fresh = std::make_shared<Lookups>();
   if (const std::unique_lock lock(lookups_->mutex, std::try_to_lock); lock.owns_lock())

@@ -1,3 +1,6 @@
+// The NBD server at one URI, and how to reach it without blocking. A host name is looked up on a
+// background thread, and connections go to the addresses that were found last. A slow or dead name
+// server therefore holds up only the first connection. For one thread.
 #pragma once
 
 #include <sys/socket.h>
@@ -8,9 +11,6 @@
 
 namespace dormouse {
 
-// The server at one URI, and how to reach it without waiting. A host name is looked up on a thread
-// of its own, and connections go to the addresses that were last found, so a slow or dead name
-// server holds up nothing but the first of them. For one thread.
 class RemoteServer {
  public:
   struct Address {
@@ -19,7 +19,7 @@ class RemoteServer {
 
     const sockaddr* generic() const { return reinterpret_cast<const sockaddr*>(&storage); }
   };
-  // Blocks. `flags` are those of getaddrinfo(3).
+  // This call blocks. `flags` are those of getaddrinfo(3).
   static Result<std::vector<Address>> look_up(const NbdUri& uri, int flags = 0);
 
   // Fails only for a URI or credentials that cannot work.
@@ -32,7 +32,8 @@ class RemoteServer {
   const NbdUri& uri() const { return uri_; }
   // Configures a new handle, and begins to connect it.
   Status start_connecting(nbd_handle* nbd);
-  // The last connection came to nothing, so the next tries another address, if there is one.
+  // Call this after a failed connection, so that the next one tries another address if there is
+  // one.
   void try_next_address() { ++address_index_; }
 
  private:

@@ -7,7 +7,6 @@
 #include "cache/engine.h"
 #include "cache/model/scheduler.h"
 #include "server/config/values.h"
-#include "server/control/control_client.h"
 #include "server/trace/trace.h"
 
 namespace dormouse {
@@ -19,7 +18,7 @@ constexpr size_t kReplayDepth = 64;
 Status choose_policy(ReplayOptions& options) {
   using Policy = SleepSettings::Kind;
   SleepSettings& sleep = options.sleep;
-  const std::string name = folded(options.policy.substr(0, options.policy.find(':')));
+  const std::string name = normalize_keyword(options.policy.substr(0, options.policy.find(':')));
   const auto* kind = std::ranges::find_if(SleepSettings::kKinds,
                                           [&](Policy each) { return name == name_of(each); });
   if (kind == SleepSettings::kKinds.end())

@@ -1,3 +1,6 @@
+// `dormouse replay` runs a block trace through the real engine, with modelled devices in virtual
+// time, and reports the disk's energy and spin-ups. It runs on the calling thread and touches no
+// real device.
 #pragma once
 
 #include "cache/format.h"
@@ -19,7 +22,7 @@ struct ReplayOptions {
 
 Status replay_command(ReplayOptions options);
 
-// When the disk slept, between `begin` and `end`, as an SVG document.
+// Draws when the disk slept between `begin` and `end`, and returns the SVG document.
 std::string draw_timeline(const std::vector<ModelDisk::Nap>& naps, Instant begin, Instant end);
 
 }  // namespace dormouse

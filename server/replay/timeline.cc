@@ -1,4 +1,4 @@
-#include "server/control/control_client.h"
+#include "server/config/values.h"
 #include "server/replay/replay.h"
 
 namespace dormouse {
@@ -18,7 +18,7 @@ std::string draw_timeline(const std::vector<ModelDisk::Nap>& naps, Instant begin
 <rect x="{0}" y="36" width="{1}" height="50" fill="#cbd5e1"/>
 )",
       kLeft, kWidth);
-  // A short spell is drawn wider than it was, or it would not show at all.
+  // A short period awake is drawn wider than it was, so that it shows at all.
   const auto awake = [&](Instant from, Instant to) {
     svg += fmt::format(
         "<rect x=\"{:.2f}\" y=\"36\" width=\"{:.2f}\" height=\"50\" fill=\"#c2410c\"/>\n", x(from),

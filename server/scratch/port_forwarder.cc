@@ -23,7 +23,8 @@ Descriptor with_option(int fd, int level, int option) {
 
 }  // namespace
 
-Result<std::unique_ptr<Cable>> Cable::lay(Runtime& runtime, uint16_t from_port, uint16_t to_port) {
+Result<std::unique_ptr<PortForwarder>> PortForwarder::start(Runtime& runtime, uint16_t from_port,
+                                                            uint16_t to_port) {
   Descriptor listener =
       with_option(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0), SOL_SOCKET, SO_REUSEADDR);
   const sockaddr_in address = loopback(from_port);
@@ -31,45 +32,45 @@ Result<std::unique_ptr<Cable>> Cable::lay(Runtime& runtime, uint16_t from_port, 
       listen(listener.get(), SOMAXCONN) != 0) {
     return system_failure(errno, fmt::format("cannot listen on port {}", from_port));
   }
-  return std::unique_ptr<Cable>(new Cable(runtime, std::move(listener), to_port));
+  return std::unique_ptr<PortForwarder>(new PortForwarder(runtime, std::move(listener), to_port));
 }
 
-Cable::Cable(Runtime& runtime, Descriptor listener, uint16_t to_port)
+PortForwarder::PortForwarder(Runtime& runtime, Descriptor listener, uint16_t to_port)
     : runtime_(runtime),
       listener_(std::move(listener)),
       to_port_(to_port),
-      thread_(runtime.spawn("dm-cable", [this] { run(); })) {}
+      thread_(runtime.spawn("dm-listen", [this] { run(); })) {}
 
-void Cable::run() {
-  struct Strand {
-    Descriptor near;
+void PortForwarder::run() {
+  struct Forwarding {
+    Descriptor client;
     std::atomic<bool> done = false;
     std::unique_ptr<Thread> thread;
   };
-  std::list<Strand> strands;
+  std::list<Forwarding> forwardings;
   while (!stopping_) {
-    strands.remove_if([](const Strand& strand) { return strand.done.load(); });
+    forwardings.remove_if([](const Forwarding& forwarding) { return forwarding.done.load(); });
     pollfd watched{cut_ ? -1 : listener_.get(), POLLIN, 0};
     if (poll(&watched, 1, kPollMilliseconds) <= 0) continue;
-    Strand& strand = strands.emplace_back();
-    strand.near = with_option(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC), IPPROTO_TCP,
-                              TCP_NODELAY);
-    strand.thread = runtime_.spawn("dm-strand", [this, &strand] {
-      const Descriptor far =
+    Forwarding& forwarding = forwardings.emplace_back();
+    forwarding.client = with_option(accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC),
+                                    IPPROTO_TCP, TCP_NODELAY);
+    forwarding.thread = runtime_.spawn("dm-forward", [this, &forwarding] {
+      const Descriptor server =
           with_option(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0), IPPROTO_TCP, TCP_NODELAY);
       const sockaddr_in address = loopback(to_port_);
-      if (connect(far.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0)
-        forward(strand.near, far);
-      shutdown(strand.near.get(), SHUT_RDWR);
-      strand.done = true;
+      if (connect(server.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0)
+        forward(forwarding.client, server);
+      shutdown(forwarding.client.get(), SHUT_RDWR);
+      forwarding.done = true;
     });
   }
 }
 
-void Cable::forward(const Descriptor& near, const Descriptor& far) const {
+void PortForwarder::forward(const Descriptor& client, const Descriptor& server) const {
   std::vector<char> chunk(256 * KiB);
   while (!stopping_) {
-    std::array<pollfd, 2> ends{{{near.get(), POLLIN, 0}, {far.get(), POLLIN, 0}}};
+    std::array<pollfd, 2> ends{{{client.get(), POLLIN, 0}, {server.get(), POLLIN, 0}}};
     poll(ends.data(), cut_ ? 0 : ends.size(), kPollMilliseconds);
     for (const size_t from : {0U, 1U}) {
       if (ends.at(from).revents == 0) continue;

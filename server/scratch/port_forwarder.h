@@ -1,3 +1,6 @@
+// Forwards one loopback port to another, so that a drill can cut the link between its nodes without
+// being root. While the link is cut, no data passes and no connection is closed, as with an
+// unplugged cable. The forwarding runs on threads of its own, and any thread may call set_cut().
 #pragma once
 
 #include <atomic>
@@ -6,18 +9,17 @@
 
 namespace dormouse {
 
-// Forwards a loopback port to another, so that a drill can cut the link between its nodes without
-// being root. While it is cut, nothing passes and nothing is closed.
-class Cable {
+class PortForwarder {
  public:
-  static Result<std::unique_ptr<Cable>> lay(Runtime& runtime, uint16_t from_port, uint16_t to_port);
-  ~Cable() { stopping_ = true; }
+  static Result<std::unique_ptr<PortForwarder>> start(Runtime& runtime, uint16_t from_port,
+                                                      uint16_t to_port);
+  ~PortForwarder() { stopping_ = true; }
   void set_cut(bool cut) { cut_ = cut; }
 
  private:
-  Cable(Runtime& runtime, Descriptor listener, uint16_t to_port);
+  PortForwarder(Runtime& runtime, Descriptor listener, uint16_t to_port);
   void run();
-  void forward(const Descriptor& near, const Descriptor& far) const;
+  void forward(const Descriptor& client, const Descriptor& server) const;
 
   Runtime& runtime_;
   const Descriptor listener_;

@@ -17,11 +17,12 @@ namespace {
 
 namespace fs = std::filesystem;
 constexpr std::array kNames{"a", "b"};
-constexpr Duration kPatience = 60s;
+constexpr Duration kScratchWaitLimit = 60s;
 constexpr std::string_view kMarker =
     "# Written by dormouse for a scratch pair, anew at each start.\n";
 
-// Below the range that the kernel hands to outgoing connections, which would take them from us.
+// The ports are below the range that the kernel uses for outgoing connections, so that no such
+// connection takes one before its node listens.
 std::vector<uint16_t> free_ports(Runtime& runtime, size_t count) {
   const auto network = make_tcp_network(runtime);
   std::vector<std::unique_ptr<Listener>> held;
@@ -73,7 +74,8 @@ Result<std::unique_ptr<Child>> ScratchPair::spawn(const Command& command,
   return Child::start(command, log.get(), log.get());
 }
 
-// True if the node is new.
+// Writes the node's configuration, and creates its disk and cache if they are missing. Returns true
+// if it formatted a new cache.
 Result<bool> ScratchPair::prepare_node(size_t index, uint16_t nbd_port, uint16_t own_port,
                                        uint16_t peer_port) {
   const std::string name = kNames.at(index);
@@ -120,7 +122,7 @@ Status ScratchPair::claim_directory() {
     TRY_ASSIGN(const Config config, load_config(path(name + ".toml")));
     if (ask_status(runtime_, config).ok())
       return fail(Fault::refused, "a pair is running in {} already", options_.directory);
-    // It may hold writes, if that run was killed.
+    // If the earlier run was killed, its run directories may hold writes, so they are used again.
     const fs::path root = fs::path(config.run_dir).lexically_normal().parent_path();
     if (fs::exists(config.run_dir) && root.string().starts_with("/dev/shm/dormouse-"))
       earlier_root = root;
@@ -147,14 +149,15 @@ Status ScratchPair::prepare() {
   TRY(write_file(path("pair.secret"), fmt::format("{:x}{:x}{:x}\n", runtime_.random(),
                                                   runtime_.random(), runtime_.random())));
   chmod(path("pair.secret").c_str(), S_IRUSR | S_IWUSR);
-  // Where each node is reached.
-  std::array doors{ports[2], ports[3]};
-  for (size_t i = 0; options_.cuttable && i < doors.size(); ++i) {
-    TRY_ASSIGN(cables_.emplace_back(), Cable::lay(runtime_, ports[6 + i], doors.at(i)));
-    doors.at(i) = ports[6 + i];
+  // These are the ports at which each node is reached by its peer.
+  std::array reached_at{ports[2], ports[3]};
+  for (size_t i = 0; options_.cuttable && i < reached_at.size(); ++i) {
+    TRY_ASSIGN(forwarders_.emplace_back(),
+               PortForwarder::start(runtime_, ports[6 + i], reached_at.at(i)));
+    reached_at.at(i) = ports[6 + i];
   }
-  TRY_ASSIGN(const bool first_is_new, prepare_node(0, ports[0], ports[2], doors[1]));
-  TRY_ASSIGN(const bool second_is_new, prepare_node(1, ports[1], ports[3], doors[0]));
+  TRY_ASSIGN(const bool first_is_new, prepare_node(0, ports[0], ports[2], reached_at[1]));
+  TRY_ASSIGN(const bool second_is_new, prepare_node(1, ports[1], ports[3], reached_at[0]));
 
   if (has_etcd()) TRY(start_etcd());
   TRY(start_node(0));
@@ -170,7 +173,7 @@ Status ScratchPair::prepare() {
 }
 
 void ScratchPair::set_link_cut(bool cut) {
-  for (const auto& cable : cables_) cable->set_cut(cut);
+  for (const auto& forwarder : forwarders_) forwarder->set_cut(cut);
 }
 
 Status ScratchPair::start_etcd() {
@@ -183,7 +186,7 @@ Status ScratchPair::start_etcd() {
                     "--heartbeat-interval", "20", "--election-timeout", "200"},
                    "etcd.log"));
   TRY_ASSIGN(const auto arbiter, make_arbiter(member(0).config));
-  const Instant deadline = runtime_.now() + kPatience;
+  const Instant deadline = runtime_.now() + kScratchWaitLimit;
   while (!arbiter->read(0).ok()) {
     if (etcd_->wait(20ms) || runtime_.now() > deadline)
       return fail(Fault::io, "etcd did not start; see {}", path("etcd.log"));
@@ -195,7 +198,7 @@ Status ScratchPair::start_node(size_t index) {
   Member& node = member(index);
   const std::string log = node.config.name + ".log";
   TRY_ASSIGN(node.process, spawn({own_executable(), "serve", "-c", node.config.path}, log));
-  const Instant deadline = runtime_.now() + kPatience;
+  const Instant deadline = runtime_.now() + kScratchWaitLimit;
   while (!ask_status(runtime_, node.config).ok()) {
     if (!node.process->wait(10ms) && runtime_.now() < deadline) continue;
     Result<std::string> output = read_file(path(log));
@@ -207,7 +210,7 @@ Status ScratchPair::start_node(size_t index) {
 }
 
 Result<size_t> ScratchPair::await_in_sync() {
-  for (const Instant deadline = runtime_.now() + kPatience; runtime_.now() < deadline;
+  for (const Instant deadline = runtime_.now() + kScratchWaitLimit; runtime_.now() < deadline;
        runtime_.sleep(10ms)) {
     for (size_t index : {0U, 1U}) {
       auto status = ask_status(runtime_, member(index).config);

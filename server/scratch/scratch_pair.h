@@ -1,3 +1,6 @@
+// A throwaway pair for the demo and for drills: two nodes and etcd on loopback, as child processes
+// over files in one directory. The disks and caches of an earlier run in that directory are used
+// again. One thread uses a ScratchPair.
 #pragma once
 
 #include <array>
@@ -8,8 +11,6 @@
 
 namespace dormouse {
 
-// Two nodes and etcd on loopback, as child processes over files in one directory, for the demo
-// and for drills. Files that are there from an earlier run are kept. One thread.
 class ScratchPair {
  public:
   struct Options {
@@ -20,7 +21,8 @@ class ScratchPair {
     bool shared_disk = false;
     bool cuttable = false;  // the nodes reach each other through this process
   };
-  // Returns with the pair in sync. Without etcd installed, failover is by hand.
+  // Returns once the pair is in sync. If etcd is not installed, the pair runs without it and
+  // failover is by hand.
   static Result<std::unique_ptr<ScratchPair>> start(Runtime& runtime, const Options& options);
   // Stops everything cleanly.
   ~ScratchPair();
@@ -37,7 +39,7 @@ class ScratchPair {
   Status start_etcd();
   void stop_etcd() { etcd_.reset(); }
   void set_link_cut(bool cut);
-  // Returns which node is active.
+  // Returns the index of the active node.
   Result<size_t> await_in_sync();
 
  private:
@@ -54,12 +56,12 @@ class ScratchPair {
   std::string run_root_;
   uint16_t etcd_port_ = 0;
   uint16_t etcd_peer_port_ = 0;
-  std::vector<std::unique_ptr<Cable>> cables_;
+  std::vector<std::unique_ptr<PortForwarder>> forwarders_;
   std::unique_ptr<Child> etcd_;
   std::array<Member, 2> members_;
 };
 
-// A new, private directory under `parent`.
+// Creates a private directory under `parent`, and returns its path.
 Result<std::string> make_scratch_directory(const std::string& parent, const std::string& stem);
 
 }  // namespace dormouse

@@ -25,6 +25,7 @@ uint64_t ring_bytes_for(uint64_t memory_bytes) {
   return std::clamp(round_down(memory_bytes / 16, MiB), WriteRing::kMinBytes, 64 * MiB);
 }
 
+// Returns true if the file holds a ring that was made since this boot.
 Result<bool> RingFile::map_existing() {
   if (flock(file_.get(), LOCK_EX | LOCK_NB) != 0) {
     return fail(Fault::refused, "another node is using {}; give each its own node.run_dir", path_);
@@ -54,7 +55,7 @@ Result<RingFile> RingFile::open(const std::string& run_dir, uint64_t size_bytes)
   TRY_ASSIGN(const bool usable, ring.map_existing());
   if (usable) return ring;
 
-  // Allocated now, or a full file system would show later as SIGBUS.
+  // The space is allocated now, because a full file system would otherwise show later as SIGBUS.
   ring.created_ = true;
   const uint64_t size = kPageBytes + size_bytes;
   const int failure = ftruncate(ring.file_.get(), 0) != 0

@@ -1,3 +1,5 @@
+// Gives all the volumes on one physical disk the same Spindle, whatever their own settings say.
+// Otherwise one volume could stop the disk while another was writing to it. Any thread may call.
 #pragma once
 
 #include <map>
@@ -7,20 +9,22 @@
 
 namespace dormouse {
 
-// Gives the volumes on one physical disk one spindle, whatever their own settings say, or one would
-// stop the disk under another's writes. Thread-safe.
 class Spindles {
  public:
   explicit Spindles(Runtime& runtime) : runtime_(runtime) {}
 
   Result<std::shared_ptr<Spindle>> find(const VolumeConfig& volume);
   Result<std::shared_ptr<Spindle>> for_absent_disk(const VolumeConfig& volume);
-  // The volume's disk has been plugged in, perhaps under another name, and needs a new driver.
+  // Call this when the volume's disk has been plugged in, perhaps under another name. The spindle
+  // gets a new driver.
   void note_reopened(const VolumeConfig& volume, const std::shared_ptr<Spindle>& spindle);
   void forget_unused_by(const std::vector<Volume*>& volumes);
 
  private:
-  Result<std::shared_ptr<Spindle>> by_settings(const VolumeConfig& volume);
+  // Chooses a spindle by volume.power.driver. `disk` is the whole disk that holds the volume, or
+  // the reason why none is known.
+  Result<std::shared_ptr<Spindle>> by_settings(const VolumeConfig& volume,
+                                               Result<std::string> disk);
 
   Runtime& runtime_;
   Mutex mutex_;

@@ -1,3 +1,5 @@
+// The TLS keys or certificates of a node's NBD server, as read from their files at one moment. The
+// object is immutable, so any thread may use it. Its messages never quote a key.
 #pragma once
 
 #include <gnutls/gnutls.h>
@@ -11,28 +13,28 @@
 
 namespace dormouse {
 
-// What the NBD server proves itself with and trusts, as read from its files at one moment.
-// Immutable, and so thread-safe. Messages never quote a key.
 class ServerCredentials {
  public:
   using Pointer = std::shared_ptr<const ServerCredentials>;
 
-  // A file of "user:hex key" lines.
+  // Reads a file of "user:hex key" lines.
   static Result<Pointer> from_psk_file(const std::string& path);
-  // A directory with ca-cert.pem, server-cert.pem, server-key.pem and perhaps ca-crl.pem. Dates are
-  // not checked here: see problems().
+  // Reads a directory with ca-cert.pem, server-cert.pem, server-key.pem and perhaps ca-crl.pem.
+  // Dates are not checked here: see problems().
   static Result<Pointer> from_certificates(const std::string& directory);
 
   ServerCredentials(const ServerCredentials&) = delete;
   ServerCredentials& operator=(const ServerCredentials&) = delete;
   ~ServerCredentials();
 
-  // Takes the session's user pointer, and must outlive the session. Returns a GnuTLS code.
+  // Uses the session's user pointer, so this object must outlive the session. Returns a GnuTLS
+  // code.
   int apply_to(gnutls_session_t session) const;
   bool same_as(const ServerCredentials& other) const { return contents_ == other.contents_; }
   // Such as "3 TLS keys".
   std::string describe() const;
-  // Certificates that are not valid at `now`, or soon will not be: at most one for each file.
+  // Lists the certificates that are not valid at `now`, or soon will not be, at most one for each
+  // file.
   Problems problems(std::time_t now) const;
 
  private:

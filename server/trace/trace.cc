@@ -51,7 +51,7 @@ Result<Row> parse_row(const std::vector<std::string>& fields) {
                 "expected time,host,disk,Read|Write,offset,length,response; found {} fields",
                 fields.size());
   }
-  const std::string type = folded(fields[3]);
+  const std::string type = normalize_keyword(fields[3]);
   if (type != "read" && type != "write")
     return fail(Fault::invalid, "\"{:.40}\" is neither Read nor Write", fields[3]);
   TRY_ASSIGN(const uint64_t ticks, whole_number(fields[0], "time"));
@@ -75,13 +75,15 @@ Result<std::vector<TraceRequest>> parse_trace(std::string bytes) {
     const std::string line = "line " + std::to_string(++number);
     const std::vector<std::string> fields =
         split_fields(std::string_view(text).substr(begin, end - begin));
-    const bool header = rows.empty() && !fields.empty() && folded(fields[0]).starts_with("time");
-    // A spreadsheet's #VALUE! in a full row is no comment.
+    const bool header =
+        rows.empty() && !fields.empty() && normalize_keyword(fields[0]).starts_with("time");
+    // A full row that starts with a spreadsheet's #VALUE! is an error, and must not pass for a
+    // comment.
     const bool comment = !fields.empty() && fields[0].starts_with('#') && fields.size() < 6;
     if (fields.empty() || header || comment) continue;
     Result<Row> row = parse_row(fields);
     TRY(row.status().within(line));
-    const std::string this_disk = folded(fields[1]) + " " + fields[2];
+    const std::string this_disk = normalize_keyword(fields[1]) + " " + fields[2];
     if (!rows.empty() && this_disk != disk)
       return fail(Fault::invalid, "{}: a second disk; replay each disk's lines by themselves",
                   line);

@@ -154,7 +154,7 @@ def test_a_scratch_pair_overwrites_no_file_that_it_did_not_make(rig, name):
 
 
 def test_a_second_demo_leaves_the_first_alone(rig):
-    port = wait_for(lambda: (first := rig.port()) and rig.port(first + 1) and first)
+    port = rig.adjacent_ports()
     command = [DORMOUSE, "demo", "--dir", rig.directory, "--port", port]
     demo = rig.spawn("demo", *command)
     try:

@@ -24,7 +24,7 @@ def test_the_demo_carries_an_ext4_image_larger_than_its_cache(rig):
     image = rig.disk("ext4.img", GiB)
     run("mkfs.ext4", "-q", "-d", tree, image)
 
-    port = wait_for(lambda: (first := rig.port()) and rig.port(first + 1) and first)
+    port = rig.adjacent_ports()
     files = rig.directory / "demo"
     demo = rig.spawn("demo", DORMOUSE, "demo", "--dir", files, "--port", port)
     try:

@@ -99,6 +99,13 @@ class Rig:
             self.port_locks.append(lock)
             return port
 
+    def adjacent_ports(self):
+        """Holds two free ports in a row, as the demo needs, and returns the first."""
+        while True:
+            first = self.port()
+            if self.port(first + 1):
+                return first
+
     def spawn(self, name, *command, **options):
         with open(self.log_directory / f"{name}.log", "a") as log:
             words = [str(word) for word in command]

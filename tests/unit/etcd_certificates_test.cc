@@ -25,7 +25,7 @@ class EtcdCertificates : public ::testing::Test {
   }
 
   std::string kind_on_day(std::string EtcdSettings::*file, std::time_t day) const {
-    EtcdSettings settings{.endpoints = {"https://127.0.0.1:2379"}};
+    EtcdSettings settings{.endpoints = {{.address = {"127.0.0.1", 2379}, .tls = true}}};
     settings.*file = path_;
     const Problems found = etcd_certificate_problems(settings, std::time(nullptr) + day * 86400);
     return found.empty() ? "" : found[0].kind;

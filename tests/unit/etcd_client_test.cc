@@ -42,7 +42,8 @@ class ReservedPort {
     CHECK(bind(socket_.get(), reinterpret_cast<sockaddr*>(&address_), size) == 0);
     CHECK(getsockname(socket_.get(), reinterpret_cast<sockaddr*>(&address_), &size) == 0);
   }
-  std::string url() const { return fmt::format("http://127.0.0.1:{}", ntohs(address_.sin_port)); }
+  EtcdUrl endpoint() const { return {{"127.0.0.1", ntohs(address_.sin_port)}}; }
+  std::string url() const { return endpoint().text(); }
   // From now on it takes connections, and says nothing.
   void hang() { CHECK(listen(socket_.get(), 64) == 0); }
   Descriptor await_connection() { return Descriptor(accept(socket_.get(), nullptr, nullptr)); }
@@ -84,6 +85,7 @@ class RealEtcd {
     process_.reset();
   }
   void signal(int number) { process_->signal(number); }
+  EtcdUrl endpoint() const { return clients_.endpoint(); }
   std::string url() const { return clients_.url(); }
 
   std::string administer(const std::string& path, const std::string& body) {
@@ -104,7 +106,7 @@ class RealEtcd {
         fmt::format(R"({{"name":"node","perm":{{"permType":"{}","key":"L2s="}}}})", permission));
     administer("auth/enable", "{}");
     EXPECT_TRUE(write_file(directory_ + "/password", "secret\n").ok());
-    return {.endpoints = {url()}, .user = "node", .password_file = directory_ + "/password"};
+    return {.endpoints = {endpoint()}, .user = "node", .password_file = directory_ + "/password"};
   }
 
  private:
@@ -129,7 +131,7 @@ std::unique_ptr<EtcdClient> client_of(const EtcdSettings& settings, Duration pat
 TEST(EtcdClient, SwapsOnlyAtTheGivenRevision) {
   RealEtcd etcd;
   const ReservedPort dead;
-  const auto client = client_of({.endpoints = {dead.url(), etcd.url()}});
+  const auto client = client_of({.endpoints = {dead.endpoint(), etcd.endpoint()}});
   const std::string bytes("a\0\xff", 3);
   EXPECT_TRUE(*client->compare_and_swap(kEtcdKey, 0, bytes));
   EXPECT_FALSE(*client->compare_and_swap(kEtcdKey, 0, "late"));
@@ -142,7 +144,7 @@ TEST(EtcdClient, SwapsOnlyAtTheGivenRevision) {
 
 TEST(EtcdClient, TheCheckMakesNoRevisionAndNoticesThatEtcdIsFull) {
   RealEtcd etcd;
-  const auto client = client_of({.endpoints = {etcd.url()}});
+  const auto client = client_of({.endpoints = {etcd.endpoint()}});
   EXPECT_TRUE(client->check_writable(kEtcdKey).ok());
   EXPECT_TRUE(*client->compare_and_swap(kEtcdKey, 0, "first"));
   EXPECT_TRUE(client->check_writable(kEtcdKey).ok());
@@ -180,7 +182,7 @@ TEST(EtcdClient, ARestartThatEndsTheTokenAndTheConnectionCostsNoCall) {
 
 TEST(EtcdClient, PatienceGrowsUntilASlowEtcdIsHeard) {
   RealEtcd etcd;
-  const auto client = client_of({.endpoints = {etcd.url()}}, 20ms);
+  const auto client = client_of({.endpoints = {etcd.endpoint()}}, 20ms);
   const auto read_with_delay = [&] {
     etcd.signal(SIGSTOP);
     const std::jthread waker([&] {
@@ -197,7 +199,7 @@ TEST(EtcdClient, PatienceGrowsUntilASlowEtcdIsHeard) {
 
 TEST(EtcdClient, ASwapHasAmpleTimeThoughReadsAreFast) {
   RealEtcd etcd;
-  const auto client = client_of({.endpoints = {etcd.url()}}, 200ms);
+  const auto client = client_of({.endpoints = {etcd.endpoint()}}, 200ms);
   ASSERT_TRUE(eventually_true([&] { return client->get(kEtcdKey).ok(); }));
   etcd.signal(SIGSTOP);
   const std::jthread waker([&] {
@@ -211,7 +213,7 @@ TEST(EtcdClient, ACallThatWaitsHoldsUpNoOther) {
   RealEtcd etcd;
   ReservedPort hung;
   hung.hang();
-  const auto client = client_of({.endpoints = {hung.url(), etcd.url()}}, 600s);
+  const auto client = client_of({.endpoints = {hung.endpoint(), etcd.endpoint()}}, 600s);
   auto slow = std::async(std::launch::async, [&] { return client->get(kEtcdKey).ok(); });
   {
     const Descriptor held = hung.await_connection();
@@ -225,7 +227,7 @@ TEST(EtcdClient, ACallThatWaitsHoldsUpNoOther) {
 TEST(EtcdClient, AnEndpointOfAnotherClusterIsNamedAndNotUsed) {
   RealEtcd own;
   RealEtcd other;
-  const auto client = client_of({.endpoints = {own.url(), other.url()}});
+  const auto client = client_of({.endpoints = {own.endpoint(), other.endpoint()}});
   EXPECT_TRUE(*client->compare_and_swap(kEtcdKey, 0, "own"));
   EXPECT_TRUE(fails_with(client->check_writable(kEtcdKey), "different clusters"));
   EXPECT_EQ(client->get(kEtcdKey)->bytes, "own");
@@ -235,7 +237,7 @@ TEST(EtcdClient, AnEndpointOfAnotherClusterIsNamedAndNotUsed) {
 
 TEST(EtcdClient, ARebuiltClusterIsUsed) {
   RealEtcd etcd;
-  const auto client = client_of({.endpoints = {etcd.url()}});
+  const auto client = client_of({.endpoints = {etcd.endpoint()}});
   EXPECT_TRUE(*client->compare_and_swap(kEtcdKey, 0, "first"));
   etcd.stop();
   etcd.start("second");

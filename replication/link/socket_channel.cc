@@ -1,23 +1,17 @@
-// Channels over Asio sockets. Each call runs on its caller's thread: a mirrored write should not
-// pay for a trip through an event loop.
-#include <fcntl.h>
-#include <poll.h>
-#include <sys/stat.h>
+#include "replication/link/socket_channel.h"
 
+#include <netdb.h>
+#include <poll.h>
+
+#include <array>
 #include <asio/basic_socket_acceptor.hpp>
-#include <asio/generic/stream_protocol.hpp>
 #include <asio/ip/tcp.hpp>
 #include <asio/ip/v6_only.hpp>
-#include <asio/local/stream_protocol.hpp>
 #include <asio/read.hpp>
 #include <asio/ssl.hpp>
 #include <asio/write.hpp>
-#include <filesystem>
-#include <map>
-
-#include "cache/base/posix.h"
-#include "replication/link/channel.h"
-#include "replication/link/host_lookup.h"
+#include <atomic>
+#include <optional>
 
 namespace dormouse {
 namespace {
@@ -131,7 +125,8 @@ class SocketChannel final : public Channel {
     asio::ssl::context context(asio::ssl::context::tlsv13);
     tls_.emplace(stream_, context);
     SSL* ssl = tls_->native_handle();
-    // Asio keeps its verify callback in the connection's user data, so the key goes beside it.
+    // Asio keeps its verify callback in the connection's user data, so the pointer that leads to
+    // the key goes in a slot of its own.
     SSL_set_ex_data(ssl, key_index(), this);
     SSL_set_ciphersuites(ssl, "TLS_AES_128_GCM_SHA256");
     SSL_set_num_tickets(ssl, 0);
@@ -162,7 +157,8 @@ class SocketChannel final : public Channel {
   }
 
  private:
-  // asio::transfer_all would cut each system call to 64 KiB.
+  // This completion condition replaces asio::transfer_all, which would limit each system call to 64
+  // KiB.
   static size_t whole(const asio::error_code& error, size_t /*so_far*/) {
     return error ? 0 : SIZE_MAX;
   }
@@ -181,7 +177,7 @@ class SocketChannel final : public Channel {
   Status configure() {
     asio::error_code error;
     fd_ = stream_.socket.native_handle();
-    stream_.socket.set_option(asio::ip::tcp::no_delay(true), error);  // a Unix socket refuses
+    stream_.socket.set_option(asio::ip::tcp::no_delay(true), error);  // fails on a Unix socket
     stream_.socket.non_blocking(true, error);
     return to_status(error);
   }
@@ -243,100 +239,17 @@ class SocketListener final : public Listener {
   std::atomic<bool> closed_ = false;
 };
 
-class TcpNetwork final : public Network {
- public:
-  explicit TcpNetwork(Runtime& runtime) : runtime_(runtime) {}
-
-  Result<std::unique_ptr<Listener>> listen(const Endpoint& endpoint) override {
-    // Looked up on this thread, since a fork may follow.
-    asio::io_context context(1);
-    asio::error_code error;
-    const auto entries =
-        asio::ip::tcp::resolver(context).resolve(endpoint.host, std::to_string(endpoint.port),
-                                                 asio::ip::tcp::resolver::numeric_service, error);
-    auto listener = std::make_unique<SocketListener>(runtime_);
-    TRY((error ? Status(Fault::timeout, error.message()) : listener->open(entries->endpoint()))
-            .within("cannot listen on " + endpoint.text()));
-    return listener;
-  }
-
-  Result<std::shared_ptr<Channel>> dial(const Endpoint& endpoint, Instant deadline) override {
-    auto hosts = addresses_of(endpoint.host, deadline);
-    Status failure = hosts.status();
-    for (size_t i = 0; hosts.ok() && i < hosts->size(); ++i) {
-      std::string host = (*hosts)[i];
-      std::erase_if(host, [](char letter) { return letter == '[' || letter == ']'; });
-      auto channel = make_channel(runtime_, [&](SocketChannel& fresh) {
-        return fresh.connect(asio::ip::tcp::endpoint(asio::ip::make_address(host), endpoint.port),
-                             deadline - runtime_.now());
-      });
-      if (channel.ok()) return channel;
-      failure = channel.status();
-    }
-    lookup_of(endpoint.host).expire();
-    return failure.within(endpoint.text());
-  }
-
- private:
-  HostLookup& lookup_of(const std::string& host) {
-    const Lock lock(mutex_);
-    return lookups_.try_emplace(host, host).first->second;
-  }
-
-  // A lookup that misses the deadline goes on, for the next call.
-  Result<HostLookup::Addresses> addresses_of(const std::string& host, Instant deadline) {
-    asio::error_code not_numeric;
-    asio::ip::make_address(host, not_numeric);
-    if (!not_numeric) return HostLookup::Addresses{host};
-    for (; runtime_.now() < deadline; runtime_.sleep(1ms)) {
-      TRY_ASSIGN(HostLookup::Addresses found, lookup_of(host).addresses());
-      if (!found.empty()) return found;
-    }
-    return fail(Fault::timeout, "its name is still being looked up");
-  }
-
-  Runtime& runtime_;
-  Mutex mutex_;
-  std::map<std::string, HostLookup> lookups_ GUARDED_BY(mutex_);
-};
-
-// Goes through the directory's descriptor, since a socket's own path may have only 107 bytes.
-struct ShortPath {
-  explicit ShortPath(const std::filesystem::path& path)
-      : directory(open(path.parent_path().c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC)),
-        status(directory.valid() ? Status() : system_failure(errno, path.parent_path().string())),
-        endpoint(fmt::format("/proc/self/fd/{}/{}", directory.get(), path.filename().string())) {}
-
-  Descriptor directory;
-  Status status;
-  asio::local::stream_protocol::endpoint endpoint;
-};
-
 }  // namespace
 
-std::unique_ptr<Network> make_tcp_network(Runtime& runtime) {
-  return std::make_unique<TcpNetwork>(runtime);
+Result<std::shared_ptr<Channel>> connect_socket(Runtime& runtime, const SocketAddress& address,
+                                                Duration limit) {
+  return make_channel(runtime, [&](SocketChannel& fresh) { return fresh.connect(address, limit); });
 }
 
-Result<std::unique_ptr<Listener>> listen_unix(Runtime& runtime, const std::string& path) {
-  // Made private under another name, so that it is never open to others under its own.
-  const std::string draft = path + ".new";
-  const ShortPath place(draft);
-  TRY(place.status);
-  unlink(draft.c_str());
+Result<std::unique_ptr<Listener>> listen_on_socket(Runtime& runtime, const SocketAddress& address) {
   auto listener = std::make_unique<SocketListener>(runtime);
-  TRY(listener->open(place.endpoint).within(path));
-  if (chmod(draft.c_str(), S_IRUSR | S_IWUSR) != 0 || rename(draft.c_str(), path.c_str()) != 0)
-    return system_failure(errno, path);
+  TRY(listener->open(address));
   return listener;
-}
-
-Result<std::shared_ptr<Channel>> dial_unix(Runtime& runtime, const std::string& path) {
-  const ShortPath place(path);
-  TRY(place.status);
-  return make_channel(runtime, [&](SocketChannel& fresh) {
-    return fresh.connect(place.endpoint, 5s).within(path);
-  });
 }
 
 }  // namespace dormouse
