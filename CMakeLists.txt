@@ -46,6 +46,9 @@ find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 find_package(fmt REQUIRED)
 
+add_custom_target(check_layers COMMAND ${CMAKE_COMMAND} -DTREE=${PROJECT_SOURCE_DIR} -P
+                                       ${PROJECT_SOURCE_DIR}/layers.cmake)
+
 add_subdirectory(cache)
 add_subdirectory(proto)
 add_subdirectory(replication)

@@ -52,6 +52,9 @@ Status fail(Fault fault, fmt::format_string<Args...> text, Args&&... args) {
   return {fault, fmt::format(text, std::forward<Args>(args)...)};
 }
 
+// The error for work that gave up because the node is stopping.
+inline Status stopped() { return {Fault::not_serving, "the node is stopping"}; }
+
 Status system_failure(int error_number, std::string_view what);
 
 template <class T>

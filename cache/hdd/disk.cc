@@ -65,7 +65,7 @@ void Disk::use(std::unique_ptr<Device> device) {
 }
 
 void Disk::describe(DeviceInfo volume) {
-  sample_places_ = fingerprint_places(volume.size_bytes);
+  sample_ranges_ = fingerprint_ranges(volume.size_bytes);
   info_ = &infos_.emplace_back(std::move(volume));
 }
 
@@ -189,8 +189,8 @@ Status Disk::call(Kind kind, Request run, Duration extra_time) {
   return outcome ? std::move(*outcome) : timed_out();
 }
 
-Status Disk::request(Kind kind, Need need, const Request& run, bool is_flush) {
-  const Spindle::Use use(*spindle_, need);
+Status Disk::request(Kind kind, WakeReason reason, const Request& run, bool is_flush) {
+  const Spindle::Use use(*spindle_, reason);
   const auto attempt = [&]() -> Status {
     TRY(usable());  // waking takes time
     if (kind == Kind::read) return call(kind, run);
@@ -206,7 +206,7 @@ Status Disk::request(Kind kind, Need need, const Request& run, bool is_flush) {
   ++traffic_.requests;
   Status outcome = attempt();
   // Never a flush: a second one can succeed although the first lost writes.
-  if (outcome.is(Fault::io) && !is_flush && !down() && spindle_->restart_if_stopped(need))
+  if (outcome.is(Fault::io) && !is_flush && !down() && spindle_->restart_if_stopped(reason))
     outcome = attempt();
   if (outcome.ok() || outcome.is(Fault::not_serving)) return outcome;
   ++traffic_.errors;
@@ -225,11 +225,11 @@ Status Disk::read_with(Range offsets, MutableBytes out,
   return {};
 }
 
-Status Disk::read(Range range, MutableBytes out, Need need) {
+Status Disk::read(Range range, MutableBytes out, WakeReason reason) {
   return as_io_error(read_with(on_device(range), out, [&](const Request& run) {
     TRY(usable());
     traffic_.bytes_read += on_device(range).size();
-    return request(Kind::read, need, run);
+    return request(Kind::read, reason, run);
   }));
 }
 
@@ -237,10 +237,10 @@ Status Disk::spin_up() {
   const Range middle =
       on_device(Range::sized(round_down(info().size_bytes / 2, kPageBytes), kPageBytes));
   const Buffer scratch(middle.size());
-  return read(middle, scratch.span(), Need::operator_request);
+  return read(middle, scratch.span(), WakeReason::operator_request);
 }
 
-Status Disk::glance(Range range, MutableBytes out) {
+Status Disk::read_while_offline(Range range, MutableBytes out) {
   if (down()) return health();
   return as_io_error(read_with(on_device(range), out,
                                [&](Request run) { return call(Kind::read, std::move(run)); }));
@@ -254,7 +254,7 @@ Status Disk::inspect_offsets(Range offsets, MutableBytes out) {
   return read_with(offsets, out, [&](Request run) {
     // The power of a shared disk is the active node's business.
     std::optional<Spindle::Use> use;
-    if (online()) use.emplace(*spindle_, Need::start);
+    if (online()) use.emplace(*spindle_, WakeReason::start);
     ++traffic_.requests;
     traffic_.bytes_read += offsets.size();
     return call(Kind::read, std::move(run));
@@ -287,15 +287,15 @@ Ranges Disk::allocated(Range range) {
   return found;
 }
 
-Status Disk::change(Range offsets, Need need, const Request& run) {
+Status Disk::change(Range offsets, WakeReason reason, const Request& run) {
   TRY(usable());
   const Instant began = runtime_.now();
-  const Status outcome = request(Kind::write, need, run, offsets.empty());
+  const Status outcome = request(Kind::write, reason, run, offsets.empty());
   if (outcome.is(Fault::not_serving)) return outcome;
   unflushed_ = true;
   write_timed_out_ = !offsets.empty() && outcome.is(Fault::timeout);
-  for (size_t i = 0; i < sample_places_.size(); ++i) {
-    if (sample_places_[i].overlaps(offsets)) stale_samples_ |= 1U << i;
+  for (size_t i = 0; i < sample_ranges_.size(); ++i) {
+    if (sample_ranges_[i].overlaps(offsets)) stale_samples_ |= 1U << i;
   }
   if (!outcome.ok()) {
     last_failure_.set(as_io_error(outcome));
@@ -314,14 +314,14 @@ Status Disk::change(Range offsets, Need need, const Request& run) {
   return as_io_error(outcome);
 }
 
-Status Disk::write(Range range, Bytes data, Need need) {
+Status Disk::write(Range range, Bytes data, WakeReason reason) {
   const Range offsets = on_device(range);
   if (offsets.empty()) return {};
   TRY(usable());
   traffic_.bytes_written += offsets.size();
   const auto copy = std::make_shared<Buffer>(offsets.size());
   copy_bytes(copy->span(), data.first(offsets.size()));
-  TRY(change(offsets, need,
+  TRY(change(offsets, reason,
              [=](Device& device) { return device.write(offsets.begin, copy->span()); }));
   note_unflushed(offsets.size());
   return {};
@@ -334,19 +334,19 @@ void Disk::note_unflushed(uint64_t bytes) {
 
 bool Disk::flush_due() const { return flush_allowance_ >= kFlushDueAt; }
 
-Status Disk::zero(Range range, bool may_deallocate, Need need) {
+Status Disk::zero(Range range, bool may_deallocate, WakeReason reason) {
   for (Range rest = on_device(range); !rest.empty();) {
     const Range offsets = rest.piece(rest.begin, zero_step_bytes(may_deallocate));
-    TRY(zero_step(offsets, may_deallocate, need));
+    TRY(zero_step(offsets, may_deallocate, reason));
     rest.begin = offsets.end;
   }
   return {};
 }
 
 // A device that claims to zero quickly may write the zeroes after all, so steps grow only on proof.
-Status Disk::zero_step(Range offsets, bool may_deallocate, Need need) {
+Status Disk::zero_step(Range offsets, bool may_deallocate, WakeReason reason) {
   const Instant began = runtime_.now();
-  const Status zeroed = change(offsets, need, [=](Device& device) {
+  const Status zeroed = change(offsets, reason, [=](Device& device) {
     return device.zero(offsets.begin, offsets.size(), may_deallocate);
   });
   const Duration taken = runtime_.now() - began;
@@ -365,7 +365,7 @@ Status Disk::zero_step(Range offsets, bool may_deallocate, Need need) {
 Status Disk::flush() {
   if (!unflushed_) return {};
   const auto run = [](Device& device) { return device.flush(); };
-  Status flushed = change({}, Need::opportunity, run);
+  Status flushed = change({}, WakeReason::opportunity, run);
   unflushed_ = !flushed.ok();
   if (unflushed_) ++failed_flushes_;
   return flushed;
@@ -380,16 +380,16 @@ Result<bool> Disk::commit(uint64_t ticket) {
   std::vector<uint32_t> samples = samples_.get();
   for (size_t i = 0; i < samples.size(); ++i) {
     if ((stale_samples_ >> i & 1U) == 0) continue;
-    TRY_ASSIGN(samples[i], read_sample(sample_places_.at(i), Need::opportunity));
+    TRY_ASSIGN(samples[i], read_sample(sample_ranges_.at(i), WakeReason::opportunity));
   }
   stale_samples_ = 0;
   return samples_.exchange(samples) != samples;
 }
 
 // Zero stands for a place that could not be read: one bad sector must not take a volume down.
-Result<uint32_t> Disk::read_sample(Range offsets, Need need) {
+Result<uint32_t> Disk::read_sample(Range offsets, WakeReason reason) {
   const Buffer bytes(offsets.size());
-  const Status outcome = read(offsets, bytes.span(), need);
+  const Status outcome = read(offsets, bytes.span(), reason);
   if (outcome.is(Fault::not_serving) || (!outcome.ok() && down())) return outcome;
   return outcome.ok() ? checksum(bytes.span(), offsets.begin) : 0U;
 }
@@ -398,7 +398,7 @@ Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
   std::vector<uint32_t> samples;
   Status failure;
   bool any_read = false;
-  for (const Range place : fingerprint_places(size_bytes)) {
+  for (const Range place : fingerprint_ranges(size_bytes)) {
     const Buffer bytes(place.size());
     const Status outcome = inspect_offsets(place, bytes.span());
     if (outcome.is(Fault::timeout)) return outcome;

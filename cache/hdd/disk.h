@@ -34,15 +34,15 @@ class Disk {
   // For a stop: no request is waited for beyond `grace` from now.
   void stop_waiting(Duration grace) { threads_.give_up_at(runtime_.now() + grace); }
 
-  Status read(Range range, MutableBytes out, Need need);
+  Status read(Range range, MutableBytes out, WakeReason reason);
   // Returns once the disk really spins.
   Status spin_up();
   // The parts that may hold data. Never wakes the disk; if it sleeps, that is all of them.
   Ranges allocated(Range range);
 
   IoLock& writer() { return writer_; }
-  Status write(Range range, Bytes data, Need need);
-  Status zero(Range range, bool may_deallocate, Need need);
+  Status write(Range range, Bytes data, WakeReason reason);
+  Status zero(Range range, bool may_deallocate, WakeReason reason);
   // The most that zero() can be expected to do in a moment.
   uint64_t zero_step_bytes(bool may_deallocate) const { return zero_steps_.at(may_deallocate); }
   // So much is unflushed that more would delay the discovery of a hang. For the holder of writer().
@@ -72,7 +72,7 @@ class Disk {
   // The same, but false if a write that has been given up may still land at the deadline.
   [[nodiscard]] bool release_by(Instant deadline);
   // Reads even when offline, to compare notes with the node that has the disk.
-  Status glance(Range range, MutableBytes out);
+  Status read_while_offline(Range range, MutableBytes out);
 
   State state() const { return threads_.hung() ? State::hung : state_.load(); }
   // No request is worth trying.
@@ -82,7 +82,7 @@ class Disk {
   // Its latest writes have each taken a second or more.
   bool slow() const;
   // Dirty data cannot be counted on to leave for it: it is down, fails writes, or is slow.
-  bool sick() const { return down() || fails_writes() || slow(); }
+  bool impaired() const { return down() || fails_writes() || slow(); }
 
   // Taking a disk out of use and back, for one thread. Between reopen() and admit(), only probe(),
   // inspect(), read_fingerprint(), device_info() and modification_stamp() reach the device.
@@ -115,7 +115,8 @@ class Disk {
   Result<uint64_t> modification_stamp();
   // The same, for a stop, which may have used up its patience on another disk. 0 on a failure.
   uint64_t final_modification_stamp();
-  Spindle& spindle() const { return *spindle_; }
+  Spindle& spindle() { return *spindle_; }
+  const Spindle& spindle() const { return *spindle_; }
   Duration io_timeout() const { return io_timeout_; }
 
   struct Traffic {
@@ -141,15 +142,15 @@ class Disk {
   Status timed_out() const;
   Instant spinning_by();
   Status call(Kind kind, Request run, Duration extra_time = {});
-  Status request(Kind kind, Need need, const Request& run, bool is_flush = false);
+  Status request(Kind kind, WakeReason reason, const Request& run, bool is_flush = false);
   static Status read_with(Range offsets, MutableBytes out,
                           const std::function<Status(Request)>& submit);
   Status inspect_offsets(Range offsets, MutableBytes out);
   // Without offsets it is a flush.
-  Status change(Range offsets, Need need, const Request& run);
-  Status zero_step(Range offsets, bool may_deallocate, Need need);
+  Status change(Range offsets, WakeReason reason, const Request& run);
+  Status zero_step(Range offsets, bool may_deallocate, WakeReason reason);
   void note_unflushed(uint64_t bytes);
-  Result<uint32_t> read_sample(Range offsets, Need need);
+  Result<uint32_t> read_sample(Range offsets, WakeReason reason);
 
   Runtime& runtime_;
   const std::shared_ptr<Spindle> spindle_;
@@ -174,7 +175,7 @@ class Disk {
   // Earlier ones are kept: the first device holds the lock, and callers may be looking at an info.
   std::vector<std::shared_ptr<Device>> devices_;
   std::list<DeviceInfo> infos_;
-  Ranges sample_places_;
+  Ranges sample_ranges_;
   uint32_t stale_samples_ = 0;  // a bit for each place
   bool unflushed_ = false;      // a needless flush can wake a disk
   Duration flush_allowance_{};  // what the unflushed writes may take, if the device buffers them

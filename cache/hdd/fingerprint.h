@@ -7,7 +7,7 @@
 namespace dormouse {
 
 // The offsets sampled on a disk of this size. Part of the disk format.
-inline Ranges fingerprint_places(uint64_t size_bytes) {
+inline Ranges fingerprint_ranges(uint64_t size_bytes) {
   const Range disk{0, size_bytes};
   Ranges places;
   for (const uint64_t offset : {0 * KiB, 4 * KiB, 32 * KiB, 64 * KiB, MiB}) {

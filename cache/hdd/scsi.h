@@ -1,4 +1,4 @@
-// Power control by SCSI commands, and by ATA commands carried in them.
+// Power control by SCSI commands, and by ATA commands relocated in them.
 #pragma once
 
 #include <array>

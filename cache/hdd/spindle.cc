@@ -12,11 +12,11 @@ const char* name_of(PowerState state) {
   return kNames.at(static_cast<size_t>(state));
 }
 
-const char* name_of(Need need) {
+const char* name_of(WakeReason reason) {
   constexpr std::array kNames{"read miss",          "lack of space", "dirty age", "lost redundancy",
                               "operator",           "write-through", "resync",    "start",
                               "woken from outside", "write-back"};
-  return kNames.at(static_cast<size_t>(need));
+  return kNames.at(static_cast<size_t>(reason));
 }
 
 Spindle::Spindle(Runtime& runtime, std::unique_ptr<PowerDriver> driver,
@@ -34,7 +34,7 @@ Spindle::Spindle(Runtime& runtime, std::unique_ptr<PowerDriver> driver,
 
 void Spindle::replace_driver(std::unique_ptr<PowerDriver> driver, std::string why_none) {
   // Some disks start only when they are told to.
-  if (!driver && asleep()) wake(Need::start);
+  if (!driver && asleep()) wake(WakeReason::start);
   const IoGuard transition(transition_);
   driver_ = std::move(driver);
   controlled_ = driver_ != nullptr;
@@ -44,35 +44,35 @@ void Spindle::replace_driver(std::unique_ptr<PowerDriver> driver, std::string wh
   driver_name_ = driver_ ? driver_->name() : "none";
 }
 
-Spindle::Use::Use(Spindle& spindle, Need need)
-    : spindle_(spindle), need_(need), began_(spindle.runtime_.now()) {
+Spindle::Use::Use(Spindle& spindle, WakeReason reason)
+    : spindle_(spindle), reason_(reason), began_(spindle.runtime_.now()) {
   {
     const Lock lock(spindle_.mutex_);
     ++spindle_.users_;
-    if (need != Need::opportunity) ++spindle_.demands_;
+    if (reason != WakeReason::opportunity) ++spindle_.demands_;
     if (!spindle_.controlled() || (spindle_.state_ == PowerState::awake && !spindle_.stopping_))
       return;
   }
-  spindle_.wake(need);
+  spindle_.wake(reason);
 }
 
 Spindle::Use::~Use() {
   const Instant now = spindle_.runtime_.now();
   const Lock lock(spindle_.mutex_);
   --spindle_.users_;
-  if (need_ != Need::opportunity) spindle_.policy_.note_demand(began_, now);
+  if (reason_ != WakeReason::opportunity) spindle_.policy_.note_demand(began_, now);
 }
 
-void Spindle::note_woken(Need need) {
+void Spindle::note_woken(WakeReason reason) {
   const Instant now = runtime_.now();
   asleep_total_ += now - fell_asleep_;
   ++spin_ups_;
   policy_.note_spin_up(now);
-  wakes_.push_back({now, need, now - fell_asleep_});
+  wakes_.push_back({now, reason, now - fell_asleep_});
   if (wakes_.size() > kRememberedWakes) wakes_.pop_front();
 }
 
-void Spindle::wake(Need need) {
+void Spindle::wake(WakeReason reason) {
   const uint64_t failed_before = failed_wakes_;
   const IoGuard transition(transition_);
   // Those who waited for an attempt that failed do not each wait for another.
@@ -82,7 +82,7 @@ void Spindle::wake(Need need) {
     const Lock lock(mutex_);
     if (state_ == PowerState::awake) return;
     was_asleep = state_ == PowerState::asleep;
-    if (was_asleep) note_woken(need);
+    if (was_asleep) note_woken(reason);
     state_ = PowerState::waking;
   }
   // At the start the state is unknown: an earlier run may have left the disk stopped.
@@ -139,12 +139,12 @@ void Spindle::check_still_asleep() {
   if (!found.ok() || *found != PowerState::awake) return;
   const Instant now = runtime_.now();
   const Lock lock(mutex_);
-  note_woken(Need::outside);
+  note_woken(WakeReason::outside);
   policy_.note_demand(now, now);
   state_ = PowerState::awake;
 }
 
-bool Spindle::restart_if_stopped(Need need) {
+bool Spindle::restart_if_stopped(WakeReason reason) {
   {
     const IoGuard transition(transition_);
     if (!controlled()) return false;
@@ -154,7 +154,7 @@ bool Spindle::restart_if_stopped(Need need) {
     state_ = PowerState::asleep;
     fell_asleep_ = runtime_.now();
   }
-  wake(need);
+  wake(reason);
   return true;
 }
 

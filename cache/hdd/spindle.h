@@ -10,7 +10,7 @@
 namespace dormouse {
 
 // Why the disk is touched. Any use wakes it, and the wake is put down to this.
-enum class Need {
+enum class WakeReason {
   read_miss,
   space,
   dirty_age,
@@ -22,7 +22,7 @@ enum class Need {
   outside,      // found spinning; not a use
   opportunity,  // because it is up anyway; does not postpone sleep
 };
-const char* name_of(Need need);
+const char* name_of(WakeReason reason);
 
 // The power state of one physical disk, shared by the volumes on it. Thread-safe.
 class Spindle {
@@ -34,14 +34,14 @@ class Spindle {
   // Wakes the disk if need be, and keeps it up while the object lives.
   class [[nodiscard]] Use {
    public:
-    Use(Spindle& spindle, Need need);
+    Use(Spindle& spindle, WakeReason reason);
     ~Use();
     Use(const Use&) = delete;
     Use& operator=(const Use&) = delete;
 
    private:
     Spindle& spindle_;
-    const Need need_;
+    const WakeReason reason_;
     const Instant began_;
   };
 
@@ -63,13 +63,13 @@ class Spindle {
   // Asks a sleeping disk whether something else has woken it.
   void check_still_asleep();
   // After a failed request: starts the disk if something else has stopped it, and says so.
-  bool restart_if_stopped(Need need);
+  bool restart_if_stopped(WakeReason reason);
   // Another node has been in charge of the disk.
   void forget_state();
 
   struct Wake {
     Instant at;
-    Need reason;
+    WakeReason reason;
     Duration slept;
   };
   struct Report {
@@ -85,8 +85,8 @@ class Spindle {
   Report report() const;
 
  private:
-  void wake(Need need);
-  void note_woken(Need need) REQUIRES(mutex_);
+  void wake(WakeReason reason);
+  void note_woken(WakeReason reason) REQUIRES(mutex_);
   Status confirm(const Status& command, PowerState expected);
 
   Runtime& runtime_;

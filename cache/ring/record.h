@@ -8,12 +8,16 @@ namespace dormouse {
 // cut at multiples of it, and therefore never inside a sector.
 constexpr uint64_t kMaxPayloadBytes = 64 * KiB;
 
+// The sizes of memory that a write ring can be given.
+constexpr uint64_t kMinRingBytes = 512 * KiB;
+constexpr uint64_t kMaxRingBytes = 2 * GiB;
+
 enum class RecordKind : uint32_t {
   data = 1,
-  zero = 2,    // reads as zeroes and stays allocated
-  hole = 3,    // reads as zeroes and may be deallocated
-  lost = 4,    // reads fail: the dirty data here was found corrupt. In the log only.
-  placed = 5,  // the sets have the data; see Placement. In the log only.
+  zero = 2,      // reads as zeroes and stays allocated
+  hole = 3,      // reads as zeroes and may be deallocated
+  lost = 4,      // reads fail: the dirty data here was found corrupt. In the log only.
+  bulk_set = 5,  // the sets have the data; see BulkSet. In the log only.
 };
 
 inline bool reads_as_zero(RecordKind kind) {
@@ -28,7 +32,7 @@ inline uint64_t log_weight(RecordKind kind, Range range) {
 
 // One change to a volume: the same 48 bytes in the ring, on the mirror link and in the SSD log.
 struct Record {
-  uint64_t sequence = 0;  // from 1; 0 if the log carried the data forward itself
+  uint64_t sequence = 0;  // from 1; 0 if the log relocated the data forward itself
   uint64_t epoch = 0;
   Address address = 0;
   uint64_t length = 0;
@@ -46,7 +50,7 @@ struct Record {
 
   Range range() const { return Range::sized(address, length); }
   uint64_t payload_bytes() const {
-    return kind == RecordKind::data ? length : kind == RecordKind::placed ? ring_offset : 0;
+    return kind == RecordKind::data ? length : kind == RecordKind::bulk_set ? ring_offset : 0;
   }
   bool from_client() const { return kind == RecordKind::data || reads_as_zero(kind); }
   bool matches(Bytes payload) const {
@@ -57,7 +61,7 @@ struct Record {
   // Sealed, and safe to act on.
   bool well_formed() const {
     return record_checksum == own_checksum() && kind >= RecordKind::data &&
-           kind <= RecordKind::placed && length > 0 && length <= kMaxVolumeBytes &&
+           kind <= RecordKind::bulk_set && length > 0 && length <= kMaxVolumeBytes &&
            (kind != RecordKind::data ||
             range().widen(kMaxPayloadBytes).size() == kMaxPayloadBytes) &&
            volume_of(address) < kMaxVolumes && offset_of(address) + length <= kMaxVolumeBytes;

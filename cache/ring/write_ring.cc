@@ -22,7 +22,7 @@ WriteRing::WriteRing(Runtime& runtime, MutableBytes memory)
       slots_(memory.subspan(kPageBytes, round_up(slot_count_ * sizeof(Record), kPageBytes))),
       payloads_(memory.subspan(kPageBytes + slots_.size())),
       room_made_(runtime.make_condition()) {
-  CHECK(memory.size() >= kMinBytes && memory.size() <= kMaxBytes);
+  CHECK(memory.size() >= kMinRingBytes && memory.size() <= kMaxRingBytes);
 }
 
 uint64_t WriteRing::max_append_bytes() const {
@@ -36,7 +36,7 @@ MutableBytes WriteRing::slot(uint64_t sequence) const {
 Record WriteRing::record(uint64_t sequence) const { return load<Record>(slot(sequence)); }
 
 uint64_t WriteRing::last_released(Bytes memory, uint64_t id) {
-  if (memory.size() < kMinBytes) return 0;
+  if (memory.size() < kMinRingBytes) return 0;
   const auto& header = *reinterpret_cast<const Header*>(memory.data());
   return header.magic == kRingMagic && header.id == id ? header.released.load() : 0;
 }

@@ -16,9 +16,6 @@ namespace dormouse {
 // Thread-safe.
 class WriteRing {
  public:
-  static constexpr uint64_t kMinBytes = 512 * KiB;
-  static constexpr uint64_t kMaxBytes = 2 * GiB;
-
   WriteRing(Runtime& runtime, MutableBytes memory);
 
   // The last record that ring `id` let go of, and so knew to be flushed; 0 if `memory` is not that

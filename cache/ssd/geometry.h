@@ -5,10 +5,10 @@
 
 namespace dormouse {
 
-// Where things lie on the cache device: two roots, two set maps, the log, the sets. Fixed by
+// Where things lie on the cache device: two superblocks, two set maps, the log, the sets. Fixed by
 // format. docs/disk-format.md has the picture.
 struct Geometry {
-  static constexpr uint64_t kRootBytes = MiB;
+  static constexpr uint64_t kSuperblockBytes = MiB;
   static constexpr uint64_t kMapPageHeaderBytes = 8;
   static constexpr uint64_t kDefaultSetBytes = 256 * KiB;
 
@@ -30,11 +30,11 @@ struct Geometry {
   }
   uint64_t map_pages() const { return (set_count + sets_per_map_page() - 1) / sets_per_map_page(); }
 
-  // Copy 0 is always written first. Its root lies second, so that a torn first format leaves the
-  // start of the device as it was.
-  static uint64_t root_offset(int copy) { return copy == 0 ? kRootBytes : 0; }
+  // Copy 0 is always written first. Its superblock lies second, so that a torn first format leaves
+  // the start of the device as it was.
+  static uint64_t superblock_offset(int copy) { return copy == 0 ? kSuperblockBytes : 0; }
   uint64_t map_offset(int copy) const {
-    return 2 * kRootBytes + static_cast<uint64_t>(copy) * map_pages() * map_page_bytes();
+    return 2 * kSuperblockBytes + static_cast<uint64_t>(copy) * map_pages() * map_page_bytes();
   }
   uint64_t log_offset() const { return map_offset(2); }
   uint64_t set_offset(uint64_t slot) const {

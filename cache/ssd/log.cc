@@ -17,17 +17,17 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
   for (const FrameLabel& frame : recovered) {
     admit(frame.header, frame.records, Move::none);
     for (const Record& record : frame.records) {
-      if (record.kind == RecordKind::placed)
+      if (record.kind == RecordKind::bulk_set)
         index_.erase_if(record.range(), [](const LogEntry&) { return true; });
     }
   }
   session_start_ = at_.head;
-  at_.vouched_for = true;  // by the root that opening writes
+  at_.has_flush_marker = true;  // by the superblock that opening writes
 }
 
 uint64_t Log::memory_bytes(const Geometry& geometry) {
   constexpr uint64_t kMapNodeBytes = 96;
-  // A map node for the record, one for an older extent that it split, and a copy while folding.
+  // A map node for the record, one for an older extent that it split, and a copy while compaction.
   constexpr uint64_t kPerRecord = 2 * kMapNodeBytes + sizeof(Frame) + sizeof(LogExtent);
   return geometry.log_bytes / kPageBytes * kPerRecord;
 }
@@ -48,7 +48,7 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records, M
     const uint64_t position = record.kind == RecordKind::data ? payload : header.position;
     LogEntry entry{record.range(),          position,    position,
                    record.payload_checksum, record.kind, record.sequence == 0};
-    if (move == Move::relocate) {
+    if (move == Move::relog) {
       // What was forgotten while the frame was being written stays forgotten.
       std::vector<std::pair<Range, uint64_t>> remaining;
       index_.for_each(record.range(), [&](Range part, const LogEntry& old) {
@@ -58,7 +58,7 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records, M
         entry.origin = origin;
         index_.assign(part, entry);
       }
-    } else if (record.kind != RecordKind::placed) {
+    } else if (record.kind != RecordKind::bulk_set) {
       index_.assign(record.range(), entry);
     }
     payload += record.payload_bytes();
@@ -108,25 +108,25 @@ Result<bool> Log::append_if_room(const Batch& batch, uint64_t accounted_sequence
   return true;
 }
 
-Status Log::carry(const Batch& batch, uint64_t before) {
-  return move_to_head(batch, before, Move::carry);
-}
-
 Status Log::relocate(const Batch& batch, uint64_t before) {
-  return batch.records.empty() ? Status() : move_to_head(batch, before, Move::relocate);
+  return move_to_head(batch, before, Move::relocate);
 }
 
-// Carrying also takes the parts that the log has nothing for, which is how blocks are made whole.
+Status Log::relog(const Batch& batch, uint64_t before) {
+  return batch.records.empty() ? Status() : move_to_head(batch, before, Move::relog);
+}
+
+// Relocating also takes the parts that the log has nothing for, which is how blocks are made whole.
 Ranges Log::parts_to_move(Range range, uint64_t before, Move move) const {
   Ranges parts;
   Address at = range.begin;
   const Lock lock(mutex_);
   index_.for_each(range, [&](Range part, const LogEntry& entry) {
-    if (move == Move::carry) append_range(parts, {at, part.begin});
+    if (move == Move::relocate) append_range(parts, {at, part.begin});
     if (entry.position < before) append_range(parts, part);
     at = part.end;
   });
-  if (move == Move::carry) append_range(parts, {at, range.end});
+  if (move == Move::relocate) append_range(parts, {at, range.end});
   return parts;
 }
 
@@ -172,7 +172,7 @@ Result<uint64_t> Log::flush() {
   return flush_device();
 }
 
-Status Log::vouch(uint64_t accounted_sequence) {
+Status Log::write_flush_marker(uint64_t accounted_sequence) {
   TRY_ASSIGN(const bool appended, append_if_room({}, accounted_sequence));
   return appended ? flush_device().status() : Status();
 }
@@ -240,7 +240,7 @@ void Log::advance(const LogMarks& stored) {
     frames_.pop_front();
   }
   at_.tail = stored.tail;
-  at_.vouched_for |= stored.durable >= records_end_;
+  at_.has_flush_marker |= stored.durable >= records_end_;
   durable_ = std::max(durable_, stored.durable);
   fullness_ = share_of(at_.head - at_.tail, record_count_);
   room_made_->notify_all();

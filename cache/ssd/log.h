@@ -6,7 +6,7 @@
 #include "cache/base/extent_map.h"
 #include "cache/base/io_lock.h"
 #include "cache/ssd/log_frame.h"
-#include "cache/ssd/root.h"
+#include "cache/ssd/superblock.h"
 
 namespace dormouse {
 
@@ -14,10 +14,10 @@ namespace dormouse {
 struct LogEntry {
   Range record_range;  // the whole record's, which its checksum covers
   uint64_t position;   // of the payload, or of the frame if there is none
-  uint64_t origin;     // its position before any relocation, which is how old it is
+  uint64_t origin;     // its position before any relogging, which is how old it is
   uint32_t payload_checksum;
   RecordKind kind;
-  bool carried;  // moved forward from the tail, not written by a client
+  bool relocated;  // moved forward from the tail, not written by a client
 
   uint64_t weight(Range part) const { return log_weight(kind, part); }
 };
@@ -27,11 +27,11 @@ using LogExtent = ExtentMap<LogEntry>::Extent;
 // or the HDD hold for the same bytes. Thread-safe.
 //
 // Clients' records may fill four fifths of it, then append() waits. The rest is kept so that live
-// records can be carried from the tail to the head, which is how space comes back.
+// records can be relocated from the tail to the head, which is how space comes back.
 class Log {
  public:
   // The shares of the log, by bytes or by records, at which things happen.
-  static constexpr double kFoldAbove = 0.45;
+  static constexpr double kCompactAbove = 0.45;
   static constexpr double kClientLimit = 0.8;
 
   Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMarks& marks,
@@ -41,20 +41,20 @@ class Log {
 
   // Appends the ring's next records, which must fit one frame. Not durable until flush().
   Status append(const Batch& batch, uint64_t accounted_sequence);
-  // The same, but false rather than wait. What a placement covers is left for forget().
+  // The same, but false rather than wait. What a bulk_set covers is left for forget().
   Result<bool> append_if_room(const Batch& batch, uint64_t accounted_sequence);
   // Appends those parts of `batch` for which the log has nothing at or after position `before`.
   // Fault::no_space rather than wait.
-  Status carry(const Batch& batch, uint64_t before);
-  // Appends those parts of `batch` that the log still has before position
-  // `before`. Unlike carried ones they keep their age, so forget() finds them as if they had not
-  // moved. Fault::no_space rather than wait.
   Status relocate(const Batch& batch, uint64_t before);
+  // Appends those parts of `batch` that the log still has before position
+  // `before`. Unlike relocated ones they keep their age, so forget() finds them as if they had not
+  // moved. Fault::no_space rather than wait.
+  Status relog(const Batch& batch, uint64_t before);
   // Returns the last sequence number that is now durable.
   Result<uint64_t> flush();
   // Durably leaves word of what has been flushed, so that recovery can tell later damage to the
   // last records from a torn write. A log that has no room leaves that to its next checkpoint.
-  Status vouch(uint64_t accounted_sequence);
+  Status write_flush_marker(uint64_t accounted_sequence);
   // Fails every later append.
   void close(const Status& reason);
 
@@ -81,7 +81,7 @@ class Log {
     uint64_t head;
     uint64_t last_sequence;
     uint64_t accounted_sequence;
-    bool vouched_for;  // a later frame says that the last record was flushed
+    bool has_flush_marker;  // a later frame says that the last record was flushed
   };
   Position position() const;
   // The end of the frames at the tail that make up `share` of the log.
@@ -100,7 +100,7 @@ class Log {
     uint64_t sequence_before;
   };
   bool fits(const Batch& batch, double limit) const REQUIRES(mutex_);
-  enum class Move { none, carry, relocate };
+  enum class Move { none, relocate, relog };
   Status write_frame(const Batch& batch, uint64_t accounted_sequence, Move move = Move::none);
   Ranges parts_to_move(Range range, uint64_t before, Move move) const;
   Status move_to_head(const Batch& batch, uint64_t before, Move move);

@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "cache/device/device.h"
-#include "cache/ssd/placement.h"
+#include "cache/ssd/bulk_set.h"
 
 namespace dormouse {
 
@@ -19,7 +19,7 @@ struct FrameHeader {
   uint64_t session = 0;
   uint64_t durable = 0;  // earlier frames had been flushed up to here
   uint64_t last_sequence = 0;
-  uint64_t accounted_sequence = 0;  // see ChangeTracker
+  uint64_t accounted_sequence = 0;  // see OutOfSyncMap
 
   uint64_t end() const { return position + frame_bytes; }
   uint64_t label_bytes() const { return sizeof(FrameHeader) + record_count * sizeof(Record); }
@@ -30,7 +30,7 @@ struct FrameHeader {
 struct FrameLabel {
   FrameHeader header;
   std::vector<Record> records;
-  std::vector<Placement> placements;  // found by recovery, where the set map may lack them
+  std::vector<BulkSet> bulk_sets;  // found by recovery, where the set map may lack them
 };
 
 uint64_t frame_bytes_for(const Batch& batch);

@@ -23,7 +23,7 @@ class Scanner {
       std::optional<FrameLabel> label = find_label(position, bytes);
       if (!label) break;
       if (!whole(*label, bytes)) damaged.push_back(frames.size());
-      read_placements(*label, bytes);
+      read_bulk_sets(*label, bytes);
       proven_ = std::max(proven_, label->header.durable);
       position = label->header.end();
       if (sequence < flushed_sequence) proven_ = std::max(proven_, position);
@@ -91,19 +91,19 @@ class Scanner {
     return true;
   }
 
-  // A set whose placement cannot be read is lost. That holds behind the last checkpoint too, which
+  // A set whose bulk_set cannot be read is lost. That holds behind the last checkpoint too, which
   // may be the one that an earlier recovery wrote without it.
-  void read_placements(FrameLabel& label, Bytes frame) const {
+  void read_bulk_sets(FrameLabel& label, Bytes frame) const {
     Bytes payloads = frame.subspan(label.header.label_bytes());
     for (Record& record : label.records) {
       const Bytes payload = payloads.first(record.payload_bytes());
       payloads = payloads.subspan(payload.size());
-      if (record.kind != RecordKind::placed) continue;
-      std::optional<Placement> placement = Placement::decode(record, payload);
-      if (!placement) {
+      if (record.kind != RecordKind::bulk_set) continue;
+      std::optional<BulkSet> bulk_set = BulkSet::decode(record, payload);
+      if (!bulk_set) {
         record.kind = RecordKind::lost;
       } else if (label.header.position >= marks_.durable) {
-        label.placements.push_back(std::move(*placement));
+        label.bulk_sets.push_back(std::move(*bulk_set));
       }
     }
   }

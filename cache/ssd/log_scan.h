@@ -1,12 +1,12 @@
 #pragma once
 
 #include "cache/ssd/log_frame.h"
-#include "cache/ssd/root.h"
+#include "cache/ssd/superblock.h"
 
 namespace dormouse {
 
-// Finds the frames to replay. Reads only. A frame is *proven* if the root or any later frame says
-// that it was flushed, or if it has a record up to `flushed_sequence`.
+// Finds the frames to replay. Reads only. A frame is *proven* if the superblock or any later frame
+// says that it was flushed, or if it has a record up to `flushed_sequence`.
 //
 //   frame                          not proven             proven
 //   whole                          replayed               replayed

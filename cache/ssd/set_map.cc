@@ -26,7 +26,7 @@ void SetMap::seal(uint64_t page, MutableBytes bytes) const {
   copy_bytes(bytes, bytes_of(page_checksum(page, bytes)));
 }
 
-Result<std::vector<Slot>> SetMap::load(SetTable& table, std::vector<Repair>& repairs) const {
+Result<std::vector<Slot>> SetMap::load(SetTable& table, std::vector<CopyRepair>& repairs) const {
   const uint64_t size = geometry_.map_page_bytes();
   std::vector<Slot> rejected;
   for (const Range pages : Pieces({0, geometry_.map_pages()}, pages_per_transfer())) {

@@ -1,10 +1,10 @@
-// The set table as it is stored: checksummed pages of entries, in two copies (see Repair).
+// The set table as it is stored: checksummed pages of entries, in two copies (see CopyRepair).
 #pragma once
 
 #include <set>
 
-#include "cache/ssd/root.h"
 #include "cache/ssd/set_table.h"
+#include "cache/ssd/superblock.h"
 
 namespace dormouse {
 
@@ -25,7 +25,7 @@ class SetMap {
   // Fills an empty table, and returns the slots whose stored entries must be written again. Those
   // are left when a checkpoint is cut short between moving a set out of one slot and into another;
   // either entry, with the log, gives the right contents.
-  Result<std::vector<Slot>> load(SetTable& table, std::vector<Repair>& repairs) const;
+  Result<std::vector<Slot>> load(SetTable& table, std::vector<CopyRepair>& repairs) const;
   // Writes both copies of an empty map, without a flush.
   Status write_empty() const;
 

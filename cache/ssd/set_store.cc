@@ -13,8 +13,8 @@ SetStore::SetStore(Runtime& runtime, CacheDevice& device, const Geometry& geomet
       set_locks_(runtime),
       table_(geometry) {}
 
-Status SetStore::load(bool stored, const std::vector<Placement>& placements,
-                      std::vector<Repair>& repairs) {
+Status SetStore::load(bool stored, const std::vector<BulkSet>& bulk_sets,
+                      std::vector<CopyRepair>& repairs) {
   // No other thread exists yet, so the table can be filled across I/O without the lock.
   SetTable& table = [this]() -> SetTable& {
     const Lock lock(mutex_);
@@ -32,12 +32,12 @@ Status SetStore::load(bool stored, const std::vector<Placement>& placements,
       ++dirty_sets_.at(volume_of(table_.address(slot)));
     }
   }
-  for (const Placement& placement : placements) {
-    if (placement.slot >= geometry_.set_count || placement.set != set_of(placement.set.begin) ||
-        placement.checksums.size() != geometry_.blocks_per_set() ||
-        (table_.mapped(placement.slot) && table_.address(placement.slot) != placement.set.begin))
+  for (const BulkSet& bulk_set : bulk_sets) {
+    if (bulk_set.slot >= geometry_.set_count || bulk_set.set != set_of(bulk_set.set.begin) ||
+        bulk_set.checksums.size() != geometry_.blocks_per_set() ||
+        (table_.mapped(bulk_set.slot) && table_.address(bulk_set.slot) != bulk_set.set.begin))
       return fail(Fault::corrupt, "the cache's log places a set where none can be");
-    put(placement);
+    put(bulk_set);
   }
   evicted_.clear();  // nothing is written before the next checkpoint anyway
   for (auto slot = static_cast<Slot>(geometry_.set_count); slot-- > 0;) {
@@ -46,21 +46,21 @@ Status SetStore::load(bool stored, const std::vector<Placement>& placements,
   return {};
 }
 
-void SetStore::put(const Placement& placement) {
-  const std::optional<Slot> old = table_.find(placement.set.begin);
-  if (old != placement.slot) {
+void SetStore::put(const BulkSet& bulk_set) {
+  const std::optional<Slot> old = table_.find(bulk_set.set.begin);
+  if (old != bulk_set.slot) {
     if (old) {
       // A fill that is on its way will look for its reservation in the new slot.
       std::ranges::copy(table_.reserved(*old).words(),
-                        table_.reserved(placement.slot).words().begin());
-      mark(*old, placement.set, false, false);
+                        table_.reserved(bulk_set.slot).words().begin());
+      mark(*old, bulk_set.set, false, false);
       table_.unmap(*old);
       evicted_.push_back(*old);
     }
-    table_.map(placement.slot, placement.set.begin);
+    table_.map(bulk_set.slot, bulk_set.set.begin);
   }
-  std::ranges::copy(placement.checksums, table_.checksums(placement.slot).begin());
-  mark(placement.slot, placement.set, true, true);
+  std::ranges::copy(bulk_set.checksums, table_.checksums(bulk_set.slot).begin());
+  mark(bulk_set.slot, bulk_set.set, true, true);
 }
 
 void SetStore::mark(Slot slot, Range blocks, bool valid, bool dirty) {
@@ -183,39 +183,39 @@ Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
   return slot.has_value();
 }
 
-Result<std::vector<Placement>> SetStore::write_aside(const Ranges& sets, Bytes images) {
-  std::vector<Placement> placements;
+Result<std::vector<BulkSet>> SetStore::write_aside(const Ranges& sets, Bytes images) {
+  std::vector<BulkSet> bulk_sets;
   {
     const Lock lock(mutex_);
-    if (table_.free_count() < sets.size()) return placements;
-    for (const Range set : sets) placements.push_back({set, table_.take_free().value()});
+    if (table_.free_count() < sets.size()) return bulk_sets;
+    for (const Range set : sets) bulk_sets.push_back({set, table_.take_free().value()});
   }
   std::vector<Device::Write> writes;
-  for (Placement& placement : placements) {
+  for (BulkSet& bulk_set : bulk_sets) {
     const Bytes image = images.subspan(writes.size() * geometry_.set_bytes, geometry_.set_bytes);
-    writes.push_back({geometry_.set_offset(placement.slot), image});
-    for (const Range block : Pieces(placement.set, geometry_.block_bytes))
-      placement.checksums.push_back(block_checksum(block, placement.set.slice(image, block)));
+    writes.push_back({geometry_.set_offset(bulk_set.slot), image});
+    for (const Range block : Pieces(bulk_set.set, geometry_.block_bytes))
+      bulk_set.checksums.push_back(block_checksum(block, bulk_set.set.slice(image, block)));
   }
   // Any other failure is final, so the slots need not go back.
   TRY_ASSIGN(const bool written, device_.write_if_space(writes));
   if (!written) {
-    give_up(placements);
-    return std::vector<Placement>();
+    give_up(bulk_sets);
+    return std::vector<BulkSet>();
   }
   TRY(device_.flush());
-  return placements;
+  return bulk_sets;
 }
 
-void SetStore::adopt(const Placement& placement) {
-  const auto guard = set_locks_.exclude(placement.set);
+void SetStore::adopt(const BulkSet& bulk_set) {
+  const auto guard = set_locks_.exclude(bulk_set.set);
   const Lock lock(mutex_);
-  put(placement);
+  put(bulk_set);
 }
 
-void SetStore::give_up(const std::vector<Placement>& placements) {
+void SetStore::give_up(const std::vector<BulkSet>& bulk_sets) {
   const Lock lock(mutex_);
-  for (const Placement& placement : placements) table_.add_free(placement.slot);
+  for (const BulkSet& bulk_set : bulk_sets) table_.add_free(bulk_set.slot);
 }
 
 std::vector<Address> SetStore::mapped_sets(Range range) {

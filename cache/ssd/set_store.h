@@ -5,8 +5,8 @@
 
 #include "cache/base/range_lock.h"
 #include "cache/base/range_set.h"
+#include "cache/ssd/bulk_set.h"
 #include "cache/ssd/cache_device.h"
-#include "cache/ssd/placement.h"
 #include "cache/ssd/set_map.h"
 
 namespace dormouse {
@@ -21,8 +21,8 @@ namespace dormouse {
 class SetStore {
  public:
   SetStore(Runtime& runtime, CacheDevice& device, const Geometry& geometry, uint64_t cache_id);
-  // `stored` is false for a map that has never been written. `placements` are those logged since.
-  Status load(bool stored, const std::vector<Placement>& placements, std::vector<Repair>& repairs);
+  // `stored` is false for a map that has never been written. `bulk_sets` are those logged since.
+  Status load(bool stored, const std::vector<BulkSet>& bulk_sets, std::vector<CopyRepair>& repairs);
 
   // What a read found. Corrupt clean blocks are dropped, and so count as absent.
   struct Found {
@@ -43,9 +43,9 @@ class SetStore {
   // Writes whole sets, back to back in `images`, into free slots, durably. Nobody sees them until
   // adopt(); give_up() frees the slots instead. Empty if too few are free, or the device lacks
   // space.
-  Result<std::vector<Placement>> write_aside(const Ranges& sets, Bytes images);
-  void adopt(const Placement& placement);
-  void give_up(const std::vector<Placement>& placements);
+  Result<std::vector<BulkSet>> write_aside(const Ranges& sets, Bytes images);
+  void adopt(const BulkSet& bulk_set);
+  void give_up(const std::vector<BulkSet>& bulk_sets);
   // Forgets every block that `range`, of any size, touches. The HDD must hold them durably.
   void invalidate(Range range);
 
@@ -109,7 +109,7 @@ class SetStore {
   uint32_t block_checksum(Range block, Bytes data) const {
     return checksum(data, cache_id_ + block.begin);
   }
-  void put(const Placement& placement) REQUIRES(mutex_);
+  void put(const BulkSet& bulk_set) REQUIRES(mutex_);
   // False if the device lacks space.
   Result<bool> write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
   std::optional<Slot> find_or_claim(Address set_address, uint64_t spare) REQUIRES(mutex_);

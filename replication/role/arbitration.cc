@@ -35,10 +35,11 @@ peer::PairRecord record_for(const peer::Membership& membership, const peer::Repo
 
 }  // namespace
 
-Arbitration::Arbitration(PairContext& context, Ledger& ledger, std::function<void()> on_news)
+Arbitration::Arbitration(PairContext& context, PairStateStore& pair_state,
+                         std::function<void()> on_news)
     : runtime_(context.runtime),
       arbiter_(context.arbiter),
-      ledger_(ledger),
+      pair_state_(pair_state),
       on_news_(std::move(on_news)),
       consult_lock_(runtime_),
       worker_(runtime_) {}
@@ -49,11 +50,11 @@ void Arbitration::start() {
 
 Duration Arbitration::step() {
   const bool consulted_before = consulted();
-  const peer::Report before = ledger_.report();
+  const peer::Report before = pair_state_.report();
   const Status outcome = consult();
   const peer::PairRecord stored = record();
-  const peer::Report own = ledger_.report();
-  if (!consulted_before || has_gone_back(own, stored) ||
+  const peer::Report own = pair_state_.report();
+  if (!consulted_before || is_rolled_back(own, stored) ||
       (own.active() && stored.membership().epoch() >= epoch_of(own) && !has_published(own, stored)))
     on_news_();
   bool check_writes = false;
@@ -78,7 +79,7 @@ Duration Arbitration::step() {
 
 Result<Arbiter::Entry> Arbitration::read() {
   if (arbiter_ == nullptr) return fail(Fault::invalid, "there is no etcd");
-  const uint64_t pair_id = ledger_.state().pair_id();
+  const uint64_t pair_id = pair_state_.state().pair_id();
   const Instant began = runtime_.now();
   Result<Arbiter::Entry> entry = arbiter_->read(pair_id);
   const Lock lock(mutex_);
@@ -98,7 +99,8 @@ Result<Arbiter::Entry> Arbitration::read() {
 }
 
 Status Arbitration::write(const Arbiter::Entry& over, const peer::PairRecord& next) {
-  Result<bool> swapped = arbiter_->compare_and_swap(ledger_.state().pair_id(), over.revision, next);
+  Result<bool> swapped =
+      arbiter_->compare_and_swap(pair_state_.state().pair_id(), over.revision, next);
   const Lock lock(mutex_);
   write_health_ = swapped.status();
   TRY(swapped);
@@ -116,8 +118,8 @@ bool Arbitration::may_have_missed_a_restore(Instant peer_last_heard) const {
 Result<peer::Membership> Arbitration::claim(Instant peer_last_heard) {
   TRY_ASSIGN(const Arbiter::Entry entry, read());
   const peer::PairRecord& stored = entry.record;
-  const peer::Report own = ledger_.report();
-  if (has_gone_back(own, stored))
+  const peer::Report own = pair_state_.report();
+  if (is_rolled_back(own, stored))
     return fail(Fault::refused, "etcd knows of a later state of this node");
   if (!arbiter_allows_claim(own, stored)) {
     TRY(remember_exclusion(own, stored));
@@ -135,7 +137,7 @@ Result<peer::Membership> Arbitration::claim(Instant peer_last_heard) {
   if (may_have_missed_a_restore(peer_last_heard))
     return fail(Fault::io, "etcd has only just come within reach, and the peer gets time to speak");
   const peer::Membership next =
-      ledger_.alone(std::max(epoch_of(own), stored.membership().epoch()) + 1);
+      pair_state_.alone(std::max(epoch_of(own), stored.membership().epoch()) + 1);
   TRY(write(entry, record_for(next, own, stored)));
   return next;
 }
@@ -144,8 +146,8 @@ Status Arbitration::consult() {
   const IoGuard guard(consult_lock_);
   TRY_ASSIGN(const Arbiter::Entry entry, read());
   // Taken after the read: if we are alone now, what was read is no claim that the peer acted on.
-  const peer::Report own = ledger_.report();
-  if (has_gone_back(own, entry.record)) return {};
+  const peer::Report own = pair_state_.report();
+  if (is_rolled_back(own, entry.record)) return {};
   if (!own.active()) return remember_exclusion(own, entry.record);
   return should_publish(own, entry.record) ? publish(entry, own) : Status();
 }
@@ -157,7 +159,7 @@ Status Arbitration::publish(const Arbiter::Entry& entry, const peer::Report& own
   next.set_id(renewed ? runtime_.random() : own.state().record_id());
   TRY(write(entry, next));
   if (!renewed) return {};
-  return ledger_.update([&](peer::PairState& state) {
+  return pair_state_.update([&](peer::PairState& state) {
     // A standby of the first release may have joined meanwhile, and with that one no id is kept.
     const bool keeps_no_id = state.membership().standby() != 0 && state.record_id() == 0;
     if (state.membership().epoch() != epoch_of(own) || keeps_no_id) return;
@@ -175,7 +177,7 @@ Status Arbitration::remember_exclusion(const peer::Report& own, const peer::Pair
       is_sole_member(own) || own.cache_stalled() ||
       epoch <= std::max(epoch_of(own), own.state().left_out_in_epoch()))
     return {};
-  return ledger_.update([&](peer::PairState& state) {
+  return pair_state_.update([&](peer::PairState& state) {
     if (state.membership().epoch() == epoch_of(own)) state.set_left_out_in_epoch(epoch);
   });
 }
@@ -186,13 +188,13 @@ bool Arbitration::consulted() const {
 }
 
 peer::PairRecord Arbitration::record() const {
-  const uint64_t pair_id = ledger_.state().pair_id();
+  const uint64_t pair_id = pair_state_.state().pair_id();
   const Lock lock(mutex_);
   return record_pair_id_ == pair_id ? latest_ : peer::PairRecord();
 }
 
 uint64_t Arbitration::highest_epoch_seen() const {
-  const uint64_t remembered = ledger_.state().left_out_in_epoch();
+  const uint64_t remembered = pair_state_.state().left_out_in_epoch();
   const Lock lock(mutex_);
   return std::max(highest_epoch_seen_, remembered);
 }

@@ -11,7 +11,7 @@
 #pragma once
 
 #include "cache/base/worker.h"
-#include "replication/session/ledger.h"
+#include "replication/session/pair_state_store.h"
 
 namespace dormouse {
 
@@ -19,7 +19,7 @@ namespace dormouse {
 class Arbitration {
  public:
   // `on_news` is called when a record has been read that the node may have to act on.
-  Arbitration(PairContext& context, Ledger& ledger, std::function<void()> on_news);
+  Arbitration(PairContext& context, PairStateStore& pair_state, std::function<void()> on_news);
   void start();
   void stop() { worker_.stop(); }
 
@@ -50,7 +50,7 @@ class Arbitration {
 
   Runtime& runtime_;
   Arbiter* const arbiter_;
-  Ledger& ledger_;
+  PairStateStore& pair_state_;
   const std::function<void()> on_news_;
   IoLock consult_lock_;
 

@@ -15,9 +15,9 @@ Pair::Pair(PairContext context, std::function<void(bool)> on_role)
       runtime_(context_.runtime),
       settings_(context_.settings),
       on_role_(std::move(on_role)),
-      ledger_(context_),
+      pair_state_(context_),
       gate_(context_),
-      arbitration_(context_, ledger_, [this] { supervisor_.wake(); }),
+      arbitration_(context_, pair_state_, [this] { supervisor_.wake(); }),
       closer_(runtime_),
       decisions_(runtime_),
       // An earlier run may have granted a lease just before it died.
@@ -28,14 +28,14 @@ Pair::Pair(PairContext context, std::function<void(bool)> on_role)
 
 Result<std::unique_ptr<Pair>> Pair::open(PairContext context, std::function<void(bool)> on_role) {
   TRY_ASSIGN(context.settings.shared_disks,
-             disks_are_shared(context.engine.store().root(), context.settings));
+             disks_are_shared(context.engine.status.superblock(), context.settings));
   std::unique_ptr<Pair> pair(new Pair(std::move(context), std::move(on_role)));
-  TRY(pair->ledger_.load());
-  if (pair->ledger_.state().pair_id() == 0) {
+  TRY(pair->pair_state_.load());
+  if (pair->pair_state_.state().pair_id() == 0) {
     // With no peer to remember them for, one run a volume absorbs every change.
-    Engine& engine = pair->context_.engine;
-    for (const Volume* volume : engine.volumes().all())
-      engine.store().changes.add({volume->range()});
+    ReplicationPort& engine = pair->context_.engine;
+    for (const Volume* volume : engine.status.volumes().all())
+      engine.metadata.mark_out_of_sync({volume->range()});
   }
   if (pair->settings_.paired) TRY(pair->listen());
   return pair;
@@ -73,17 +73,17 @@ void Pair::abort() {
 Duration Pair::step() {
   if (!settings_.paired) return step_single();
   if (const peer::PairRecord stored = arbitration_.record();
-      has_gone_back(ledger_.report(), stored)) {
+      is_rolled_back(pair_state_.report(), stored)) {
     const IoGuard guard(decisions_);
     notice_rollback(nullptr);
   }
-  return ledger_.active() ? step_active() : step_inactive();
+  return pair_state_.active() ? step_active() : step_inactive();
 }
 
 Duration Pair::step_single() {
   const IoGuard guard(decisions_);
-  if (ledger_.active() || leaving_) return 1h;
-  const peer::Report own = ledger_.report();
+  if (pair_state_.active() || leaving_) return 1h;
+  const peer::Report own = pair_state_.report();
   if (own.state().pair_id() == 0 || (is_sole_member(own) && !own.state().in_pair())) {
     act({Move::resume, "it has no peer"}, nullptr);
   } else if (is_member(own)) {
@@ -102,20 +102,20 @@ Duration Pair::step_single() {
 
 Duration Pair::step_active() {
   const IoGuard guard(decisions_);
-  if (!ledger_.active() || leaving_) return settings_.heartbeat_interval();
+  if (!pair_state_.active() || leaving_) return settings_.heartbeat_interval();
   if (const auto lead = lead_.get(); lead && !lead->status().ok()) end_lead(lead->status());
   if (const auto other = heard_.exchange({})) {
     if (notice_rollback(&*other)) return 0s;
-    const Decision decision = decide_when_active(ledger_.report(), *other);
+    const Decision decision = decide_when_active(pair_state_.report(), *other);
     if (decision.move != Move::none) act(decision, &*other);
     redial_.note_heard(*other, runtime_.now());
-    if (!ledger_.active()) return 0s;
+    if (!pair_state_.active()) return 0s;
   }
 
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   const auto lead = lead_.get();
-  const Lead::View session = lead ? lead->view() : Lead::View();
-  const bool in_sync = session.phase == Lead::Phase::in_sync;
+  const ActiveSession::View session = lead ? lead->view() : ActiveSession::View();
+  const bool in_sync = session.phase == ActiveSession::Phase::in_sync;
   if (own.cache_failed() && !is_sole_member(own)) {
     step_down("the cache device has failed");
     return 0s;
@@ -137,12 +137,12 @@ Duration Pair::step_active() {
     drain_due_ = settings_.drain_when_alone;
     redial_.note_in_sync();
     set_peer_problem({});
-  } else if (session.phase != Lead::Phase::syncing && runtime_.now() > alone_since_ + kDrainDelay &&
-             std::exchange(drain_due_, false)) {
-    context_.engine.write_back_soon(Need::lost_redundancy);
+  } else if (session.phase != ActiveSession::Phase::syncing &&
+             runtime_.now() > alone_since_ + kDrainDelay && std::exchange(drain_due_, false)) {
+    context_.engine.maintenance.write_back_soon(WakeReason::lost_redundancy);
   }
 
-  const bool stranded = !is_sole_member(own) && session.phase < Lead::Phase::syncing;
+  const bool stranded = !is_sole_member(own) && session.phase < ActiveSession::Phase::syncing;
   if (stranded && context_.arbiter == nullptr) {
     reason_.set(
         "writes wait, because the peer is gone and there is no etcd; if it is down, run `dormouse "
@@ -157,9 +157,9 @@ Duration Pair::step_active() {
           "promote --force`",
           arbitration_.health().ok() ? "" : "etcd cannot be asked: ", claimed.message()));
   } else if (context_.arbiter != nullptr) {
-    heed_arbiter(ledger_.report());
+    heed_arbiter(pair_state_.report());
   }
-  if (!ledger_.active()) return 0s;
+  if (!pair_state_.active()) return 0s;
   start_lead();
   return lead_.get() ? settings_.heartbeat_interval()
                      : std::clamp<Duration>(redial_.due_at() - runtime_.now(), 5ms,
@@ -189,13 +189,13 @@ Duration Pair::step_inactive() {
   }
   Result<peer::Report> probed = probe();
   const IoGuard guard(decisions_);
-  if (ledger_.active() || follower_.get()) return 0s;
+  if (pair_state_.active() || follower_.get()) return 0s;
   if (leaving_) return 1h;
   // What the peer said when it called may be stale, and is good only for accepting its handover.
   const std::optional<peer::Report> heard = heard_.exchange({});
   if (notice_rollback(heard ? &*heard : nullptr) || (probed.ok() && notice_rollback(&*probed)))
     return settings_.heartbeat_interval();
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   const bool handed_over = heard && decide_when_inactive(own, &*heard, false).move == Move::adopt;
   const peer::Report* other = handed_over ? &*heard : probed.ok() ? &*probed : nullptr;
   set_peer_problem(probed.ok() ? check_compatible(fitted_to(own, *probed), *probed)
@@ -213,11 +213,11 @@ Duration Pair::step_inactive() {
     return settings_.heartbeat_interval();
   }
   act(decision, other);
-  return ledger_.active() ? 0s : 2 * settings_.heartbeat_interval();
+  return pair_state_.active() ? 0s : 2 * settings_.heartbeat_interval();
 }
 
 void Pair::act(const Decision& decision, const peer::Report* other) {
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   Status outcome;
   switch (decision.move) {
     case Move::none:
@@ -231,7 +231,7 @@ void Pair::act(const Decision& decision, const peer::Report* other) {
                          : begin_epoch(membership_of(own), decision.reason);
       break;
     case Move::adopt:
-      outcome = begin_epoch(ledger_.alone(epoch_of(*other)), decision.reason);
+      outcome = begin_epoch(pair_state_.alone(epoch_of(*other)), decision.reason);
       break;
     case Move::yield:
       outcome = yield_to(*other);
@@ -244,7 +244,7 @@ void Pair::act(const Decision& decision, const peer::Report* other) {
       outcome = claim(decision.reason);
       break;
     case Move::take_over:
-      outcome = begin_epoch(ledger_.alone(epoch_of(own) + 1), decision.reason);
+      outcome = begin_epoch(pair_state_.alone(epoch_of(own) + 1), decision.reason);
       break;
     case Move::step_down:
       step_down(decision.reason);

@@ -23,7 +23,7 @@ struct PairStatus {
   std::string peer_name;
   std::string peer_nbd_listen;
   std::string peer_problem;
-  bool peer_refused = false;  // the problem will not mend itself
+  bool peer_refused = false;  // the problem will not repair itself
   bool peer_disk_failed = false;
   std::string transport;
   std::string transport_reason;
@@ -88,9 +88,9 @@ class Pair final : private PeerService::Owner {
   Pair(PairContext context, std::function<void(bool)> on_role);
 
   void hear(const peer::Report& other) override;
-  peer::Reply follow(uint64_t session, const peer::Report& leader) override;
+  peer::Reply follow(uint64_t session, const peer::Report& active) override;
   Status give_way() override;
-  std::shared_ptr<Follower> follower() const override { return follower_.get(); }
+  std::shared_ptr<StandbySession> follower() const override { return follower_.get(); }
 
   Duration step();
   Duration step_single();
@@ -101,7 +101,7 @@ class Pair final : private PeerService::Owner {
   Status listen();
   void test_dialing();
   Problems own_problems() const;
-  Problems all_problems(const PairStatus& status, const peer::Checkup& peers_checkup) const;
+  Problems all_problems(const PairStatus& status, const peer::HealthReport& peers_health) const;
 
   // These need decisions_.
   // True if etcd or `other`, which may be null, shows that this node has gone back in time. It has
@@ -109,7 +109,7 @@ class Pair final : private PeerService::Owner {
   bool notice_rollback(const peer::Report* other);
   void heed_arbiter(const peer::Report& own);
   void note_topology(peer::PairState& state) const;
-  Status fit_volumes_to(const peer::Report& leader);
+  Status fit_volumes_to(const peer::Report& active);
   void act(const Decision& decision, const peer::Report* other);
   Status claim(const std::string& why);
   Status begin_epoch(const peer::Membership& membership, const std::string& why);
@@ -138,24 +138,24 @@ class Pair final : private PeerService::Owner {
   Runtime& runtime_;
   const PairSettings& settings_;
   const std::function<void(bool)> on_role_;
-  Ledger ledger_;
+  PairStateStore pair_state_;
   Gate gate_;
   Arbitration arbitration_;
   MirrorCounters counters_{};
 
-  Shared<std::shared_ptr<Lead>> lead_;
-  Shared<std::shared_ptr<Follower>> follower_;
+  Shared<std::shared_ptr<ActiveSession>> lead_;
+  Shared<std::shared_ptr<StandbySession>> follower_;
   Shared<std::optional<peer::Report>> heard_;
   Shared<std::string> reason_;
   Shared<std::string> peer_name_;
   Shared<Status> peer_problem_;
   Shared<Status> listen_failure_;
   Shared<Status> dial_failure_;
-  std::atomic<uint64_t> vetting_bytes_left_ = 0;
+  std::atomic<uint64_t> disk_check_bytes_left_ = 0;
   Closer closer_;  // for the operator's commands
 
-  IoLock decisions_;  // held while the role or the ledger's membership changes, and over these:
-  std::shared_ptr<Lead> ended_lead_;  // until its threads finish
+  IoLock decisions_;  // held while the role or the pair_state's membership changes, and over these:
+  std::shared_ptr<ActiveSession> ended_lead_;  // until its threads finish
   bool leaving_ = false;
   bool deposed_ = false;    // a sole member, but another node was forced
   Instant promised_until_;  // the peer's lease

@@ -10,7 +10,7 @@ Status Pair::demote() {
   const IoGuard guard(decisions_);
   if (gate_.suspended()) return {};
   gate_.suspend();
-  if (ledger_.active()) on_role_(false);
+  if (pair_state_.active()) on_role_(false);
   return {};
 }
 
@@ -18,7 +18,7 @@ void Pair::admit_clients() {
   const IoGuard guard(decisions_);
   if (!gate_.suspended()) return;
   gate_.resume();
-  if (ledger_.active()) on_role_(true);
+  if (pair_state_.active()) on_role_(true);
 }
 
 Status Pair::promote(const PromoteOptions& options) {
@@ -28,14 +28,14 @@ Status Pair::promote(const PromoteOptions& options) {
 }
 
 Status Pair::become_active(const PromoteOptions& options) {
-  if (!settings_.paired && ledger_.active()) return {};
-  if (ledger_.state().pair_id() == 0) {
+  if (!settings_.paired && pair_state_.active()) return {};
+  if (pair_state_.state().pair_id() == 0) {
     if (options.initial) return promote_initial(options);
     return fail(Fault::refused,
                 "this node has never been in a pair; if its disks hold the data, run `dormouse "
                 "promote --initial`");
   }
-  if (options.initial && !ledger_.active()) {
+  if (options.initial && !pair_state_.active()) {
     return fail(
         Fault::refused,
         "this node is already in a pair, so --initial does not apply; see `dormouse status`");
@@ -53,9 +53,10 @@ Status Pair::become_active(const PromoteOptions& options) {
   }
 
   const IoGuard guard(decisions_);
-  if (leaving_ || !ledger_.active()) return fail(Fault::refused, "this node has just handed over");
-  if (options.force && !is_sole_member(ledger_.report()) && !in_sync_replica()) {
-    peer::Membership next = ledger_.alone(epoch_of(ledger_.report()) + 1);
+  if (leaving_ || !pair_state_.active())
+    return fail(Fault::refused, "this node has just handed over");
+  if (options.force && !is_sole_member(pair_state_.report()) && !in_sync_replica()) {
+    peer::Membership next = pair_state_.alone(epoch_of(pair_state_.report()) + 1);
     next.set_forced(true);
     TRY(begin_epoch(next, "promoted by force"));
   }
@@ -63,11 +64,11 @@ Status Pair::become_active(const PromoteOptions& options) {
   end_lead(fail(Fault::io, "attaching again"));
   peer_problem_.set({});
   redial_.at_once();
-  return ledger_.update([](peer::PairState& state) { state.set_may_overwrite_peer(true); });
+  return pair_state_.update([](peer::PairState& state) { state.set_may_overwrite_peer(true); });
 }
 
 Status Pair::promote_initial(const PromoteOptions& options) {
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   const Instant deadline = runtime_.now() + 3 * settings_.timeout;
   Result<peer::Report> other = probe();
   while (!other.ok() && !other.status().is(Fault::refused) && runtime_.now() < deadline) {
@@ -90,23 +91,24 @@ Status Pair::promote_initial(const PromoteOptions& options) {
     if (!options.overwrite_peer) TRY(check_nothing_unwritten(*other));
     if (!options.overwrite_peer || settings_.shared_disks) {
       Closer vetting(runtime_);
-      const Status vetted = vet_peer(context_, vetting, own, *other, vetting_bytes_left_);
-      vetting_bytes_left_ = 0;
+      const Status vetted =
+          check_peer_disks(context_, vetting, own, *other, disk_check_bytes_left_);
+      disk_check_bytes_left_ = 0;
       TRY(vetted);
     }
   }
   const IoGuard guard(decisions_);
-  if (leaving_ || ledger_.state().pair_id() != 0)
+  if (leaving_ || pair_state_.state().pair_id() != 0)
     return fail(Fault::refused, "this node has joined a pair meanwhile");
   if (!other.ok() && !options.skip_fence) TRY(fence_peer());
-  TRY(ledger_.update([&](peer::PairState& state) {
-    state.set_pair_id(ledger_.node());
-    *state.mutable_membership() = ledger_.alone(1);
+  TRY(pair_state_.update([&](peer::PairState& state) {
+    state.set_pair_id(pair_state_.node());
+    *state.mutable_membership() = pair_state_.alone(1);
     state.set_may_overwrite_peer(options.overwrite_peer);
     if (other.ok()) record_pairings(state, own, *other, false);
   }));
   peer_problem_.set(other.status());
-  return begin_epoch(ledger_.alone(1), "promoted as the first active node");
+  return begin_epoch(pair_state_.alone(1), "promoted as the first active node");
 }
 
 Status Pair::promote_by_force(const PromoteOptions& options) {
@@ -115,15 +117,15 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
   const IoGuard guard(decisions_);
   if (leaving_) return stopped();
   notice_rollback(other.ok() ? &*other : nullptr);
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   const bool resolves_divergence =
       options.overwrite_peer && names_only(membership_of(own), own.node());
   if (follower_.get() || (other.ok() && other->active() && !resolves_divergence)) {
     return fail(Fault::refused,
                 "the peer is alive and active; run `dormouse switchover` there, or stop it");
   }
-  if (own.cache_failed()) return context_.engine.store().device->health();
-  TRY(context_.engine.store().device->progress());
+  if (own.cache_failed()) return context_.engine.status.device_health();
+  TRY(context_.engine.status.device_progress());
   if (own.state().half_synced()) {
     return fail(
         Fault::refused,
@@ -145,15 +147,15 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
                 "the peer went on without this node, and may have writes that it lacks; start the "
                 "peer, or give those up with --accept-data-loss");
   }
-  if (!ledger_.active()) runtime_.sleep(promised_until_ - runtime_.now());
-  if (!options.skip_fence && !ledger_.active()) TRY(fence_peer());
+  if (!pair_state_.active()) runtime_.sleep(promised_until_ - runtime_.now());
+  if (!options.skip_fence && !pair_state_.active()) TRY(fence_peer());
   if (options.overwrite_peer || options.accept_data_loss) {
-    TRY(ledger_.update([&](peer::PairState& state) {
+    TRY(pair_state_.update([&](peer::PairState& state) {
       state.set_may_overwrite_peer(true);
       state.set_flushed_history(runtime_.random());
     }));
   }
-  peer::Membership next = ledger_.alone(newest + 1);
+  peer::Membership next = pair_state_.alone(newest + 1);
   next.set_forced(true);
   return begin_epoch(next, "promoted by force");
 }
@@ -161,7 +163,7 @@ Status Pair::promote_by_force(const PromoteOptions& options) {
 Status Pair::give_way() {
   const IoGuard guard(decisions_);
   if (!settings_.paired) return fail(Fault::refused, "this node has no peer");
-  if (!ledger_.active())
+  if (!pair_state_.active())
     return fail(Fault::refused,
                 "this node is not active; run `dormouse switchover` on the one that is, or here "
                 "with --take");
@@ -176,7 +178,7 @@ Status Pair::take_switchover() {
   TRY(PeerClient(context_, closer, 0, settings_.timeout).call(request, 2 * settings_.slow_timeout));
   const Instant deadline = runtime_.now() + settings_.slow_timeout;
   while (!in_sync_replica() && runtime_.now() < deadline) TRY(closer_.sleep(kPoll));
-  if (!ledger_.active())
+  if (!pair_state_.active())
     return fail(Fault::timeout, "the peer handed over, but this node is not serving: {}",
                 status().reason);
   admit_clients();
@@ -198,40 +200,41 @@ Status Pair::switchover() {
 }
 
 Status Pair::sign_out() {
-  const std::shared_ptr<Follower> following = follower_.get();
+  const std::shared_ptr<StandbySession> following = follower_.get();
   const bool alive = following && following->closer().status().ok();
   end_following(stopped());
   if (!alive) return {};
   // Only to a peer that answers: otherwise this node may be the one that is needed.
   Result<peer::Report> other = probe();
   const bool waits_for_us = other.ok() && other->active() &&
-                            other->node() == following->leader().node() && !is_sole_member(*other);
+                            other->node() == following->active().node() && !is_sole_member(*other);
   return waits_for_us ? yield_to(*other) : Status();
 }
 
 void Pair::leave() {
-  context_.engine.store().device->stop_waiting(CacheDevice::kStopGrace);
+  context_.engine.maintenance.begin_stop();
   closer_.close(stopped());
   const IoGuard guard(decisions_);
   leaving_ = true;
   const Status outcome = in_sync_replica() ? hand_over() : sign_out();
-  const bool last_member = settings_.paired && ledger_.active() && is_sole_member(ledger_.report());
-  if (ledger_.active()) step_down("stopping");
+  const bool last_member =
+      settings_.paired && pair_state_.active() && is_sole_member(pair_state_.report());
+  if (pair_state_.active()) step_down("stopping");
   if (!outcome.ok()) runtime_.warn("stopping without a handover: {}", outcome.message());
   // If the cache device has failed, the stop as a whole says so.
   if (last_member)
-    std::ignore = ledger_.update([](peer::PairState& state) { state.set_in_pair(false); });
-  std::ignore = ledger_.store_if_due();
-  ledger_.close();
+    std::ignore = pair_state_.update([](peer::PairState& state) { state.set_in_pair(false); });
+  std::ignore = pair_state_.store_if_due();
+  pair_state_.close();
 }
 
 Status Pair::reconfigure(const std::function<Status()>& change) {
   const IoGuard guard(decisions_);
   if (leaving_) return stopped();
   TRY(sign_out());
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   // A removal takes dirty data for copies if the disk is not this node's to write.
-  if (own.shared_disks() && !own.active() && context_.engine.dirty_bytes() > 0 &&
+  if (own.shared_disks() && !own.active() && context_.engine.status.dirty_bytes() > 0 &&
       (own.state().pair_id() == 0 || is_sole_member(own))) {
     return fail(Fault::refused,
                 "this node alone has dirty data, and cannot write it back until it serves; see "
@@ -245,7 +248,7 @@ Status Pair::reconfigure(const std::function<Status()>& change) {
   end_lead(fail(Fault::io, "the volumes are changing"));
   while (ended_lead_ && !ended_lead_->finished()) TRY(closer_.sleep(kPoll));
   Status changed = change();
-  if (ledger_.active()) gate_.serve_alone();  // brings a new shared disk online
+  if (pair_state_.active()) gate_.serve_alone();  // brings a new shared disk online
   redial_.at_once();
   return changed;
 }
@@ -255,8 +258,8 @@ Status Pair::drain() {
   const std::shared_ptr<Replica> replica =
       lead && lead->status().ok() ? lead->view().replica : nullptr;
   if (!replica || settings_.shared_disks) {
-    const peer::Report own = ledger_.report();
-    TRY(context_.engine.drain());
+    const peer::Report own = pair_state_.report();
+    TRY(context_.engine.maintenance.drain());
     if (own.state().pair_id() == 0 || is_member(own)) return {};
     return fail(Fault::refused,
                 "this node's cache is drained, but it is not in sync, so the disks may lack "
@@ -264,7 +267,7 @@ Status Pair::drain() {
                 membership_of(own).active_name());
   }
   // A standby that is still being filled would not be a full copy afterwards.
-  while (lead->status().ok() && lead->view().phase != Lead::Phase::in_sync &&
+  while (lead->status().ok() && lead->view().phase != ActiveSession::Phase::in_sync &&
          lead->view().problem.empty())
     TRY(closer_.sleep(10 * kPoll));
   peer::Request request;
@@ -273,9 +276,9 @@ Status Pair::drain() {
   Status theirs = replica->catch_up();
   if (theirs.ok())
     theirs = replica->link()
-                 .client.call(request, kNoLimit, [&] { own = context_.engine.drain(); })
+                 .client.call(request, kNoLimit, [&] { own = context_.engine.maintenance.drain(); })
                  .status();
-  TRY(own ? *own : context_.engine.drain());
+  TRY(own ? *own : context_.engine.maintenance.drain());
   return theirs.within("this node is drained, but its peer is not");
 }
 

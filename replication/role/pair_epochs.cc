@@ -10,7 +10,7 @@ Status Pair::claim(const std::string& why) {
     peer_last_heard_ = std::max(peer_last_heard_, lead->view().last_heard);
   TRY_ASSIGN(const peer::Membership granted, arbitration_.claim(peer_last_heard_));
   // After the claim, or both nodes might shoot each other.
-  const bool peer_had_disks = ledger_.state().membership().active() != ledger_.node();
+  const bool peer_had_disks = pair_state_.state().membership().active() != pair_state_.node();
   if (const Status fenced = peer_had_disks ? fence_peer() : Status(); !fenced.ok()) {
     claim_at_ = runtime_.now() + 2 * settings_.timeout;
     return fenced;
@@ -33,10 +33,10 @@ Status Pair::fence_peer() {
 
 Status Pair::begin_epoch(const peer::Membership& membership, const std::string& why) {
   end_lead(fail(Fault::io, "a new epoch has begun"));
-  const bool lost_memory = ledger_.report().lost_memory();
-  TRY(ledger_.update([&](peer::PairState& state) {
+  const bool lost_memory = pair_state_.report().lost_memory();
+  TRY(pair_state_.update([&](peer::PairState& state) {
     *state.mutable_membership() = membership;
-    ledger_.mark_complete(state);
+    pair_state_.mark_complete(state);
     note_topology(state);
     if (!witnessed_) state.set_served_unwitnessed(true);
     state.set_record_id_pending(false);
@@ -45,12 +45,12 @@ Status Pair::begin_epoch(const peer::Membership& membership, const std::string& 
       state.set_flushed_history(runtime_.random());
   }));
   runtime_.info("serving in epoch {}: {}", membership.epoch(), why);
-  context_.engine.store().ring.set_epoch(membership.epoch());
-  const bool was_active = ledger_.active();
+  context_.engine.records.set_epoch(membership.epoch());
+  const bool was_active = pair_state_.active();
   if (!was_active && settings_.shared_disks) {
-    for (Volume* volume : context_.engine.volumes().all()) volume->disk.spindle().forget_state();
+    context_.engine.shared_disks.forget_power_state();
   }
-  ledger_.set_active(true);
+  pair_state_.set_active(true);
   gate_.serve_alone();
   if (!was_active && !gate_.suspended()) on_role_(true);
   deposed_ = false;
@@ -69,7 +69,7 @@ void Pair::note_topology(peer::PairState& state) const {
 
 bool Pair::notice_rollback(const peer::Report* other) {
   const peer::PairRecord stored = arbitration_.record();
-  const peer::Report own = ledger_.report();
+  const peer::Report own = pair_state_.report();
   const peer::Generation* missing = other != nullptr ? missing_generation(own, *other) : nullptr;
   const char* witness = missing != nullptr ? "its peer" : "etcd";
   if (missing == nullptr) missing = missing_generation(own, stored);
@@ -83,7 +83,7 @@ bool Pair::notice_rollback(const peer::Report* other) {
   const bool has_served = own.active() && is_sole_member(own);
   if (own.active()) step_down(why);
   end_following(Status(Fault::io, why));
-  const Status noted = ledger_.update([&](peer::PairState& state) {
+  const Status noted = pair_state_.update([&](peer::PairState& state) {
     restart_generations(state, *missing);
     state.set_rolled_back(true);
     state.set_may_overwrite_peer(false);
@@ -99,18 +99,17 @@ void Pair::stop_serving() {
   gate_.close();
   on_role_(false);
   end_lead(fail(Fault::io, "this node has stepped down"));
-  if (!settings_.shared_disks) return;
-  for (Volume* volume : context_.engine.volumes().all()) volume->disk.release();
+  if (settings_.shared_disks) context_.engine.shared_disks.release();
 }
 
 void Pair::step_down(const std::string& why) {
   stop_serving();
-  deposed_ = is_sole_member(ledger_.report());
+  deposed_ = is_sole_member(pair_state_.report());
   become_inactive(why);
 }
 
 void Pair::become_inactive(const std::string& why) {
-  ledger_.set_active(false);
+  pair_state_.set_active(false);
   alone_since_ = runtime_.now();
   reason_.set(why);
   runtime_.info("no longer serving: {}", why);
@@ -118,7 +117,7 @@ void Pair::become_inactive(const std::string& why) {
 }
 
 Status Pair::record_sole_member(const peer::Report& other, uint64_t epoch) {
-  return ledger_.update([&](peer::PairState& state) {
+  return pair_state_.update([&](peer::PairState& state) {
     peer::Membership& next = *state.mutable_membership();
     next.Clear();
     next.set_epoch(epoch);
@@ -128,11 +127,11 @@ Status Pair::record_sole_member(const peer::Report& other, uint64_t epoch) {
 }
 
 Status Pair::yield_to(const peer::Report& other) {
-  const uint64_t newest = std::max(
-      {ledger_.state().membership().epoch(), epoch_of(other), arbitration_.highest_epoch_seen()});
+  const uint64_t newest = std::max({pair_state_.state().membership().epoch(), epoch_of(other),
+                                    arbitration_.highest_epoch_seen()});
   TRY(record_sole_member(other, newest + 1));
   reason_.set(fmt::format("handed over to node \"{}\"", other.name()));
-  if (ledger_.active()) become_inactive(reason_.get());
+  if (pair_state_.active()) become_inactive(reason_.get());
   // If this does not arrive, the peer's next probe finds out.
   std::ignore = probe();
   return {};
@@ -141,12 +140,12 @@ Status Pair::yield_to(const peer::Report& other) {
 Status Pair::hand_over() {
   const std::shared_ptr<Replica> replica = in_sync_replica();
   if (!replica) return fail(Fault::refused, "the standby is not in sync; see `dormouse status`");
-  if (const Status stall = context_.engine.store().device->progress(); !stall.ok()) {
+  if (const Status stall = context_.engine.status.device_progress(); !stall.ok()) {
     return fail(Fault::refused,
-                "{}; mend that, or stop this node and run `dormouse promote --force` on its peer",
+                "{}; repair that, or stop this node and run `dormouse promote --force` on its peer",
                 stall.message());
   }
-  for (const Volume* volume : context_.engine.volumes().all()) {
+  for (const Volume* volume : context_.engine.status.volumes().all()) {
     if (!settings_.shared_disks || volume->disk.state() != Disk::State::hung) continue;
     return fail(Fault::refused,
                 "a request to the shared disk of volume \"{}\" may still land; kill this node, so "
@@ -156,7 +155,7 @@ Status Pair::hand_over() {
   const peer::Report standby = lead_.get()->view().peer.value();
   gate_.close(true);
   // Leaves nothing to resync, and proves that the standby is there to take over.
-  const Status flushed = replica->settle().within("the standby did not answer");
+  const Status flushed = replica->make_durable_on_both().within("the standby did not answer");
   stop_serving();
   // Still active in the peer's eyes, or it would take this for a restart and yield to us.
   Status yielded = flushed.ok() ? yield_to(standby) : flushed;

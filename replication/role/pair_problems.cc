@@ -31,7 +31,7 @@ Problem redundancy_problem(const PairStatus& status) {
 }  // namespace
 
 Problems Pair::own_problems() const {
-  Problems found = context_.engine.problems();
+  Problems found = context_.engine.status.problems();
   if (context_.node_problems) append(found, context_.node_problems());
   append(found, arbitration_.problems());
   if (const Status listening = listen_failure_.get(); !listening.ok()) {
@@ -45,7 +45,7 @@ Problems Pair::own_problems() const {
                      "could not form again; check pair.peer and the firewall",
                      dialing.message())});
   }
-  if (gate_.suspended() && ledger_.active()) {
+  if (gate_.suspended() && pair_state_.active()) {
     found.push_back({"demoted", "the active node has been demoted; run `dormouse promote`", "",
                      Problem::Impact::outage});
   } else if (gate_.suspended() && context_.arbiter != nullptr) {
@@ -57,14 +57,15 @@ Problems Pair::own_problems() const {
   return found;
 }
 
-Problems Pair::all_problems(const PairStatus& status, const peer::Checkup& peers_checkup) const {
+Problems Pair::all_problems(const PairStatus& status,
+                            const peer::HealthReport& peers_health) const {
   Problems found;
   if (status.role == Role::waiting) {
-    const char* kind = ledger_.state().rolled_back() ? "rolled-back" : "not-serving";
+    const char* kind = pair_state_.state().rolled_back() ? "rolled-back" : "not-serving";
     found.push_back({kind, status.reason, "", Problem::Impact::outage});
   }
   Problems own = own_problems();
-  Problems peers = problems_in(peers_checkup, status.peer_name, context_);
+  Problems peers = problems_in(peers_health, status.peer_name, context_);
   // A peer of the first release says no more than this.
   if (status.peer_disk_failed && peers.empty())
     peers.push_back({"peer-disk-failing", "a disk of the standby is failing; see its status"});

@@ -1,4 +1,4 @@
-// How a Pair opens and closes sessions with its peer, as the leader or the follower.
+// How a Pair opens and closes sessions with its peer, as the active or the follower.
 #include "replication/role/pair.h"
 #include "replication/session/generations.h"
 
@@ -7,37 +7,38 @@ namespace dormouse {
 void Pair::start_lead() {
   if (ended_lead_ && ended_lead_->finished()) ended_lead_.reset();
   if (lead_.get() || ended_lead_ || runtime_.now() < redial_.due_at() ||
-      ledger_.report().cache_failed())
+      pair_state_.report().cache_failed())
     return;
   const auto publish = [this] {
     // An etcd that does not answer must not keep the standby from joining.
     if (arbitration_.health().ok()) std::ignore = arbitration_.consult();
   };
-  Lead::Options options{.avoid_rdma_because = redial_.avoid_rdma_because(runtime_.now()),
-                        .publish = publish,
-                        .on_end = [this] { supervisor_.wake(); },
-                        .own_problems = [this] { return own_problems(); }};
-  lead_.set(std::make_shared<Lead>(context_, ledger_, gate_, counters_, std::move(options)));
+  ActiveSession::Options options{.avoid_rdma_because = redial_.avoid_rdma_because(runtime_.now()),
+                                 .publish = publish,
+                                 .on_end = [this] { supervisor_.wake(); },
+                                 .own_problems = [this] { return own_problems(); }};
+  lead_.set(
+      std::make_shared<ActiveSession>(context_, pair_state_, gate_, counters_, std::move(options)));
 }
 
 void Pair::end_lead(const Status& reason) {
-  const std::shared_ptr<Lead> lead = lead_.exchange(nullptr);
+  const std::shared_ptr<ActiveSession> lead = lead_.exchange(nullptr);
   if (!lead) return;
   const Status ended = lead->status();
   lead->end(reason);
   ended_lead_ = lead;
-  const Lead::View session = lead->view();
+  const ActiveSession::View session = lead->view();
   if (session.peer) peer_name_.set(session.peer->name());
   peer_last_heard_ = std::max(peer_last_heard_, session.last_heard);
-  witnessed_ |= session.phase >= Lead::Phase::syncing;
+  witnessed_ |= session.phase >= ActiveSession::Phase::syncing;
   if (ended.ok()) return;
-  if (session.peer && session.phase < Lead::Phase::syncing) heard_.set(session.peer);
+  if (session.peer && session.phase < ActiveSession::Phase::syncing) heard_.set(session.peer);
   set_peer_problem(ended);
   redial_.note_failure(ended, session, runtime_.now());
 }
 
 void Pair::end_following(const Status& reason) {
-  const std::shared_ptr<Follower> following = follower_.get();
+  const std::shared_ptr<StandbySession> following = follower_.get();
   if (!following) return;
   promised_until_ = std::max(promised_until_, following->fence(reason));
   peer_last_heard_ = following->view().last_heard;
@@ -50,10 +51,10 @@ void Pair::end_following(const Status& reason) {
 }
 
 std::optional<peer::Report> Pair::session_partner() const {
-  if (const auto following = follower_.get()) return following->leader();
+  if (const auto following = follower_.get()) return following->active();
   const auto lead = lead_.get();
-  const Lead::View session = lead ? lead->view() : Lead::View();
-  return session.phase >= Lead::Phase::syncing ? session.peer : std::nullopt;
+  const ActiveSession::View session = lead ? lead->view() : ActiveSession::View();
+  return session.phase >= ActiveSession::Phase::syncing ? session.peer : std::nullopt;
 }
 
 void Pair::hear(const peer::Report& other) {
@@ -62,47 +63,47 @@ void Pair::hear(const peer::Report& other) {
   if (const auto partner = session_partner(); partner && partner->run() != other.run()) return;
   heard_.set(other);
   // Two waiting nodes must not keep each other busy.
-  const peer::Report own = ledger_.report();
-  if (own.active() || has_gone_back(own, other) ||
+  const peer::Report own = pair_state_.report();
+  if (own.active() || is_rolled_back(own, other) ||
       decide_when_inactive(own, &other, false).move == Move::adopt)
     supervisor_.wake();
 }
 
-Status Pair::fit_volumes_to(const peer::Report& leader) {
-  const peer::Report fitted = fitted_to(ledger_.report(), leader);
+Status Pair::fit_volumes_to(const peer::Report& active) {
+  const peer::Report fitted = fitted_to(pair_state_.report(), active);
   for (const peer::VolumeReport& entry : fitted.volumes()) {
-    Volume& volume = context_.engine.volumes().numbered(entry.id());
+    const Volume& volume = context_.engine.status.volumes().numbered(entry.id());
     if (entry.size_bytes() == volume.size_bytes()) continue;
-    TRY(context_.engine.limit_volume(volume, entry.size_bytes()));
+    TRY(context_.engine.maintenance.shrink_volume(volume, entry.size_bytes()));
     runtime_.info("volume \"{}\" uses only {} of its disk, to match the peer's", volume.name,
                   format_size(entry.size_bytes()));
   }
   return {};
 }
 
-peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
+peer::Reply Pair::follow(uint64_t session, const peer::Report& active) {
   const IoGuard guard(decisions_);
   peer::Reply reply;
   const Status followed = [&]() -> Status {
     if (leaving_) return stopped();
-    TRY(may_follow(fitted_to(ledger_.report(), leader), leader));
+    TRY(may_follow(fitted_to(pair_state_.report(), active), active));
     if (!gate_.quiet() || (ended_lead_ && !ended_lead_->finished()))
       return fail(Fault::io, "still finishing its clients' requests");
     end_following(fail(Fault::io, "the active node has attached again"));
-    TRY(fit_volumes_to(leader));
+    TRY(fit_volumes_to(active));
     heard_.set({});
-    const peer::Report own = *reply.mutable_report() = ledger_.report();
-    const peer::Membership& offered = membership_of(leader);
-    const bool stays_member = own.state().pair_id() == leader.state().pair_id() &&
+    const peer::Report own = *reply.mutable_report() = pair_state_.report();
+    const peer::Membership& offered = membership_of(active);
+    const bool stays_member = own.state().pair_id() == active.state().pair_id() &&
                               epoch_of(own) == offered.epoch() &&
-                              membership_of(own).active() == leader.node() &&
+                              membership_of(own).active() == active.node() &&
                               membership_of(own).standby() == own.node() &&
                               offered.standby() == own.node() && is_member(own);
     if (!stays_member) {
-      TRY(ledger_.update([&](peer::PairState& state) {
-        state.set_pair_id(leader.state().pair_id());
-        state.set_unflushed_history(leader.state().unflushed_history());
-        state.set_flushed_history(leader.state().flushed_history());
+      TRY(pair_state_.update([&](peer::PairState& state) {
+        state.set_pair_id(active.state().pair_id());
+        state.set_unflushed_history(active.state().unflushed_history());
+        state.set_flushed_history(active.state().flushed_history());
         *state.mutable_membership() = offered;
         state.mutable_membership()->clear_standby();
         state.mutable_membership()->clear_standby_name();
@@ -113,29 +114,29 @@ peer::Reply Pair::follow(uint64_t session, const peer::Report& leader) {
         note_topology(state);
       }));
       if (settings_.shared_disks) {
-        for (Volume* volume : context_.engine.volumes().all())
-          TRY(context_.engine.discard(*volume));
+        for (const Volume* volume : context_.engine.status.volumes().all())
+          TRY(context_.engine.shared_disks.drop_volume(*volume));
       }
     }
-    context_.engine.store().ring.set_epoch(offered.epoch());
+    context_.engine.records.set_epoch(offered.epoch());
     deposed_ = false;
-    peer_name_.set(leader.name());
+    peer_name_.set(active.name());
     peer_problem_.set({});
-    follower_.set(std::make_shared<Follower>(
-        context_, ledger_, session, own, leader, [this] { return own_problems(); },
+    follower_.set(std::make_shared<StandbySession>(
+        context_, pair_state_, session, own, active, [this] { return own_problems(); },
         [this] { supervisor_.wake(); }));
     return {};
   }();
   if (!followed.ok()) {
-    *reply.mutable_report() = fitted_to(ledger_.report(), leader);
+    *reply.mutable_report() = fitted_to(pair_state_.report(), active);
     reply.set_error(followed.message());
-    hear(leader);
+    hear(active);
   }
   return reply;
 }
 
 Result<peer::Report> Pair::probe() {
-  Result<peer::Report> other = probe_peer(context_, ledger_.report(), settings_.timeout / 4);
+  Result<peer::Report> other = probe_peer(context_, pair_state_.report(), settings_.timeout / 4);
   if (other.ok()) peer_name_.set(other->name());
   return other;
 }
@@ -143,8 +144,8 @@ Result<peer::Report> Pair::probe() {
 std::shared_ptr<Replica> Pair::in_sync_replica() const {
   const auto lead = lead_.get();
   if (!lead || !lead->status().ok()) return nullptr;
-  const Lead::View session = lead->view();
-  return session.phase == Lead::Phase::in_sync ? session.replica : nullptr;
+  const ActiveSession::View session = lead->view();
+  return session.phase == ActiveSession::Phase::in_sync ? session.replica : nullptr;
 }
 
 void Pair::set_peer_problem(const Status& problem) {

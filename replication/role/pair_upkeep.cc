@@ -16,7 +16,7 @@ Duration Pair::keep_up() {
     runtime_.info("listening on {}", settings_.listen.text());
   }
   // A failure latches in the cache device, which reports it.
-  std::ignore = ledger_.store_if_due();
+  std::ignore = pair_state_.store_if_due();
   test_dialing();
   return kUpkeepInterval;
 }
@@ -29,22 +29,22 @@ Status Pair::listen() {
   if (listener.status().is(Fault::timeout)) return {};
   TRY(listener.status().within("pair.listen"));
   PeerService::Owner& owner = *this;
-  service_ = std::make_unique<PeerService>(context_, ledger_, owner, std::move(*listener));
+  service_ = std::make_unique<PeerService>(context_, pair_state_, owner, std::move(*listener));
   return {};
 }
 
 // A standby is only ever called, so a wrong pair.peer would not show until it has to lead.
 void Pair::test_dialing() {
-  const std::shared_ptr<Follower> following = follower_.get();
+  const std::shared_ptr<StandbySession> following = follower_.get();
   if (!following) {
     dial_test_at_ = Instant();
     dial_failed_once_ = false;
     return dial_failure_.set({});
   }
   if (runtime_.now() < dial_test_at_) return;
-  Result<peer::Report> other = probe_peer(context_, ledger_.report(), settings_.timeout);
+  Result<peer::Report> other = probe_peer(context_, pair_state_.report(), settings_.timeout);
   Status outcome = other.status();
-  if (other.ok() && other->node() != following->leader().node())
+  if (other.ok() && other->node() != following->active().node())
     outcome = fail(Fault::refused, "node \"{}\" answers at that address", other->name());
   if (outcome.ok()) dial_test_at_ = runtime_.now() + kDialTestInterval;
   // One failure may be the peer's death, which the session is about to show.

@@ -5,10 +5,10 @@
 
 namespace dormouse {
 
-PeerService::PeerService(PairContext& context, Ledger& ledger, Owner& owner,
+PeerService::PeerService(PairContext& context, PairStateStore& pair_state, Owner& owner,
                          std::unique_ptr<Listener> listener)
     : context_(context),
-      ledger_(ledger),
+      pair_state_(pair_state),
       owner_(owner),
       server_(context.runtime, std::move(listener),
               [this](auto& connection) { serve(connection); }) {}
@@ -50,7 +50,7 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
   peer::Reply reply;
   if (request.has_probe()) {
     owner_.hear(request.probe());
-    *reply.mutable_report() = fitted_to(ledger_.report(), request.probe());
+    *reply.mutable_report() = fitted_to(pair_state_.report(), request.probe());
     return reply;
   }
   if (request.has_hand_over()) {
@@ -58,7 +58,7 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
     return reply;
   }
   if (request.has_inspect()) {
-    const peer::Report own = fitted_to(ledger_.report(), request.inspect());
+    const peer::Report own = fitted_to(pair_state_.report(), request.inspect());
     TRY(check_compatible(own, request.inspect()));
     if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
     conversation.inspecting.emplace(own, request.inspect());
@@ -69,7 +69,7 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
   if (request.has_attach()) reply = owner_.follow(request.session(), request.attach());
 
   if (!conversation.follower) {
-    const std::shared_ptr<Follower> current = owner_.follower();
+    const std::shared_ptr<StandbySession> current = owner_.follower();
     if (current && current->session() == request.session()) {
       conversation.follower = current;
       current->closer().watch(conversation.channel);

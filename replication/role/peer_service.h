@@ -1,7 +1,7 @@
 #pragma once
 
 #include "replication/link/connection_server.h"
-#include "replication/session/follower.h"
+#include "replication/session/standby_session.h"
 
 namespace dormouse {
 
@@ -14,13 +14,13 @@ class PeerService {
     virtual ~Owner() = default;
     virtual void hear(const peer::Report& other) = 0;
     // The reply carries this node's report, whether or not it follows.
-    virtual peer::Reply follow(uint64_t session, const peer::Report& leader) = 0;
+    virtual peer::Reply follow(uint64_t session, const peer::Report& active) = 0;
     // Hands over to the standby.
     virtual Status give_way() = 0;
-    virtual std::shared_ptr<Follower> follower() const = 0;
+    virtual std::shared_ptr<StandbySession> follower() const = 0;
   };
 
-  PeerService(PairContext& context, Ledger& ledger, Owner& owner,
+  PeerService(PairContext& context, PairStateStore& pair_state, Owner& owner,
               std::unique_ptr<Listener> listener);
   void start() { server_.start(); }
   void stop() { server_.stop(); }
@@ -29,13 +29,13 @@ class PeerService {
   struct Conversation {
     std::shared_ptr<Channel> channel;
     std::optional<Translation> inspecting;
-    std::shared_ptr<Follower> follower;
+    std::shared_ptr<StandbySession> follower;
   };
   void serve(ConnectionServer::Connection& connection);
   Result<peer::Reply> answer(Conversation& conversation, const peer::Request& request);
 
   PairContext& context_;
-  Ledger& ledger_;
+  PairStateStore& pair_state_;
   Owner& owner_;
   ConnectionServer server_;
 };

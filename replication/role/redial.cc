@@ -11,14 +11,14 @@ void Redial::note_heard(const peer::Report& other, Instant now) {
   if (other.SerializeAsString() != refused_peer_) due_at_ = std::min(due_at_, now + 20ms);
 }
 
-void Redial::note_failure(const Status& failure, const Lead::View& session, Instant now) {
+void Redial::note_failure(const Status& failure, const ActiveSession::View& session, Instant now) {
   if (session.transport == "rdma" && failure.message().find("RDMA") != std::string::npos) {
     rdma_failure_ = failure.message();
     rdma_barred_until_ = now + kRdmaBar;
   }
   const bool refused = failure.is(Fault::refused);
   refused_peer_ = refused && session.peer ? session.peer->SerializeAsString() : "";
-  const bool will_recur = refused && session.phase == Lead::Phase::vetting;
+  const bool will_recur = refused && session.phase == ActiveSession::Phase::checking_disks;
   due_at_ = now + (will_recur ? kRefusedRedialDelay : backoff_.next());
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "replication/session/lead.h"
+#include "replication/session/active_session.h"
 
 namespace dormouse {
 
@@ -17,7 +17,7 @@ class Redial {
   void at_once() { due_at_ = Instant(); }
   void note_in_sync() { backoff_.reset(); }
   void note_heard(const peer::Report& other, Instant now);
-  void note_failure(const Status& failure, const Lead::View& session, Instant now);
+  void note_failure(const Status& failure, const ActiveSession::View& session, Instant now);
 
  private:
   Instant due_at_;

@@ -69,7 +69,7 @@ bool must_sign_out(const peer::Report& own, const peer::Report& other) {
 // Trouble that passes can strike both nodes at once, and each would then leave the other behind. So
 // only the arbiter, or having been the active node, lets one act on it.
 bool failed_beside(const peer::Report& own, const peer::Report& other) {
-  const bool in_trouble = other.choked() || other.cache_stalled();
+  const bool in_trouble = other.saturated() || other.cache_stalled();
   const bool may_judge = own.has_arbiter() || membership_of(own).active() == own.node();
   return (other.cache_failed() || other.state().rolled_back() || (in_trouble && may_judge)) &&
          !other.active() && is_member(own) && epoch_of(own) >= epoch_of(other);
@@ -101,7 +101,7 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
         "start its peer, which will bring it up to date, or serve the old data with `dormouse "
         "promote --force --accept-data-loss`");
   }
-  if (other != nullptr && has_gone_back(*other, own)) {
+  if (other != nullptr && is_rolled_back(*other, own)) {
     if (other->active()) return wait_for("the peer has gone back in time, and must stop serving");
     other = nullptr;  // until it has taken note, nothing that it says can be believed
   }
@@ -148,7 +148,7 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
 }
 
 Decision decide_when_active(const peer::Report& own, const peer::Report& other) {
-  if (!same_pair(own, other) || has_gone_back(other, own)) return {};
+  if (!same_pair(own, other) || is_rolled_back(other, own)) return {};
   if (has_yielded_to(other, own)) return {Move::adopt, "the peer signed out"};
   if (is_sole_member(own)) {
     const bool loses = has_diverged(own, other) && other.active() && outranks(other, own);
@@ -171,36 +171,36 @@ Status check_nothing_unwritten(const peer::Report& standby) {
               standby.name());
 }
 
-Status may_follow(const peer::Report& own, const peer::Report& leader) {
-  TRY(check_neither_has_gone_back(own, leader));
-  TRY(check_compatible(own, leader));
+Status may_follow(const peer::Report& own, const peer::Report& active) {
+  TRY(check_neither_is_rolled_back(own, active));
+  TRY(check_compatible(own, active));
   if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
   if (own.cache_failed())
     return fail(Fault::refused, "the cache device of node \"{}\" has failed", own.name());
   if (own.cache_stalled())
     return fail(Fault::refused, "the cache device of node \"{}\" is full or hangs", own.name());
-  if (own.choked())
+  if (own.saturated())
     return fail(Fault::refused,
                 "a disk of node \"{}\" has failed, and its cache cannot make up for it",
                 own.name());
-  if (leader.state().may_overwrite_peer()) return {};
+  if (active.state().may_overwrite_peer()) return {};
   if (own.state().pair_id() == 0) return check_nothing_unwritten(own);
-  if (!same_pair(own, leader)) {
+  if (!same_pair(own, active)) {
     return fail(Fault::refused,
                 "node \"{}\" belongs to another pair; format it, or run `dormouse promote "
                 "--overwrite-peer` on node \"{}\"",
-                own.name(), leader.name());
+                own.name(), active.name());
   }
-  if (epoch_of(leader) < epoch_of(own))
-    return fail(Fault::refused, "epoch {} has ended", epoch_of(leader));
-  if (is_sole_member(own)) return {Fault::refused, divergence(own, leader)};
+  if (epoch_of(active) < epoch_of(own))
+    return fail(Fault::refused, "epoch {} has ended", epoch_of(active));
+  if (is_sole_member(own)) return {Fault::refused, divergence(own, active)};
   if (own.state().rolled_back() && own.state().served_unwitnessed()) {
     return fail(
         Fault::refused,
         "node \"{}\" has gone back in time and may have served since, so it may hold writes "
         "that node \"{}\" lacks; to give those up, run `dormouse promote --overwrite-peer` "
         "on node \"{}\"",
-        own.name(), leader.name(), leader.name());
+        own.name(), active.name(), active.name());
   }
   return {};
 }

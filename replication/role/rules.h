@@ -52,8 +52,8 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
 Decision decide_when_active(const peer::Report& own, const peer::Report& other);
 // A standby of a shared disk starts by dropping its cache.
 Status check_nothing_unwritten(const peer::Report& standby);
-// Whether a node may become the standby of `leader`.
-Status may_follow(const peer::Report& own, const peer::Report& leader);
+// Whether a node may become the standby of `active`.
+Status may_follow(const peer::Report& own, const peer::Report& active);
 
 // The arbiter's record lags behind epochs that the nodes agreed between themselves.
 bool arbiter_allows_claim(const peer::Report& own, const peer::PairRecord& stored);

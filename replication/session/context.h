@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "cache/engine.h"
+#include "cache/api/replication_port.h"
 #include "replication/arbiter/arbiter.h"
 #include "replication/link/handshake.h"
 #include "replication/mirror/transport.h"
@@ -35,7 +35,7 @@ struct PairSettings {
 // What a node's replication code works with. All of it outlives that code.
 struct PairContext {
   Runtime& runtime;
-  Engine& engine;
+  ReplicationPort& engine;
   Network& network;
   RdmaProvider& rdma;
   Arbiter* arbiter;  // null for manual failover

@@ -51,9 +51,8 @@ Status Gate::await_lease(Term term) {
 
 // A node whose cache has failed is about to hand over, if it has a peer to hand over to.
 Status Gate::translate(const Status& outcome) const {
-  const CacheDevice& device = *engine_.store().device;
-  if (outcome.ok() || device.health().ok()) return outcome;
-  return view().peer_required || device.stopping() ? not_serving() : outcome;
+  if (outcome.ok() || engine_.status.device_health().ok()) return outcome;
+  return view().peer_required || engine_.status.stop_has_begun() ? not_serving() : outcome;
 }
 
 // So is one whose disk has failed, if the standby's have not.
@@ -67,9 +66,9 @@ Status Gate::translate(const Status& outcome, const Volume& volume) const {
 }
 
 Status Gate::read(Term term, Range range, MutableBytes out) {
-  for (bool mended = false;;) {
+  for (bool repaired = false;;) {
     TRY(await_lease(term));
-    const Status outcome = engine_.read(range, out);
+    const Status outcome = engine_.io.execute(IoRequest::read(range, out));
     // The node may have been paused, and deposed, since the first look.
     TRY(await_lease(term));
     if (outcome.ok()) return {};
@@ -77,32 +76,40 @@ Status Gate::read(Term term, Range range, MutableBytes out) {
     if (!view().peer_required) return outcome;
 
     // Mending for a disk that is down would only fill the cache with dirty data.
-    const bool mend = !mended && !engine_.volumes().at(range.begin).disk.down();
+    const bool repair = !repaired && !engine_.status.volumes().at(range.begin).disk.down();
     Status helped = outcome;
     ++changes_in_progress_;
     const Status safe = when_safe(term, 0, [&](Replica& replica) {
-      helped = mend ? replica.mend(range) : replica.read(range, out);
+      helped = repair ? replica.repair(range) : replica.read(range, out);
       return replica.link().closer.status();
     });
     --changes_in_progress_;
     TRY(safe);
-    if (!mend) return helped.ok() ? await_lease(term) : translate(outcome);
-    mended = true;
+    if (!repair) return helped.ok() ? await_lease(term) : translate(outcome);
+    repaired = true;
   }
 }
 
-Result<RangeSet> Gate::data_in(Term term, Range range) {
-  TRY(await_lease(term));
-  RangeSet data = engine_.data_in(range);
-  TRY(await_lease(term));
-  return data;
-}
-
-Status Gate::prefetch(Term term, Range range) {
-  TRY(await_lease(term));
-  // Only a hint: whoever reads the range will hear of an error.
-  std::ignore = engine_.prefetch(range);
-  return term_ == term ? Status() : not_serving();
+Status Gate::perform(Term term, const IoRequest& request) {
+  switch (request.operation) {
+    case IoOperation::read:
+      return read(term, request.range, request.buffer);
+    case IoOperation::write:
+    case IoOperation::zero:
+      return change(term, request);
+    case IoOperation::flush:
+      return flush(term);
+    case IoOperation::block_status:
+      TRY(await_lease(term));
+      TRY(engine_.io.execute(request));
+      return await_lease(term);
+    case IoOperation::prefetch:
+      TRY(await_lease(term));
+      // A prefetch is only a hint. Whoever reads the range will hear of any error.
+      std::ignore = engine_.io.execute(request);
+      return term_ == term ? Status() : not_serving();
+  }
+  return fail(Fault::invalid, "unknown operation");
 }
 
 template <class Action>
@@ -121,30 +128,23 @@ Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
   }
 }
 
-template <class Change>
-Status Gate::change(Term term, Range range, bool durable, Change apply) {
+Status Gate::change(Term term, IoRequest request) {
+  const Range range = request.range;
+  // The engine would flush only this node.
+  const bool durable = std::exchange(request.fua, false);
   ++changes_in_progress_;
   TermMirror mirror(*this, term, range);
-  const Status applied = term_ == term ? apply(mirror) : not_serving();
+  request.mirror = &mirror;
+  const Status applied = term_ == term ? engine_.io.execute(request) : not_serving();
   --changes_in_progress_;
-  Volume& volume = engine_.volumes().at(range.begin);
+  const Volume& volume = engine_.status.volumes().at(range.begin);
   TRY(translate(applied, volume));
   if (volume.mode != WriteMode::write_back)
     TRY(write_through(term, volume, volume.mode != WriteMode::write_through_async));
   return durable ? flush(term) : Status();
 }
 
-Status Gate::write(Term term, Range range, Bytes data, bool durable) {
-  return change(term, range, durable,
-                [&](Mirror& mirror) { return engine_.write(range, data, &mirror); });
-}
-
-Status Gate::zero(Term term, Range range, RecordKind kind, bool durable) {
-  return change(term, range, durable,
-                [&](Mirror& mirror) { return engine_.zero(range, kind, &mirror); });
-}
-
-Status Gate::write_through(Term term, Volume& volume, bool on_both_nodes) {
+Status Gate::write_through(Term term, const Volume& volume, bool on_both_nodes) {
   if (on_both_nodes && !context_.settings.shared_disks) {
     TRY(when_safe(term, 0, [&](Replica& replica) {
       // A failure of our own disk shows below.
@@ -153,16 +153,17 @@ Status Gate::write_through(Term term, Volume& volume, bool on_both_nodes) {
     }));
   }
   for (;;) {
-    const Status outcome = engine_.write_through(volume);
+    const Status outcome = engine_.maintenance.write_through(volume);
     TRY(await_lease(term));
-    if (!outcome.is(Fault::not_serving) || engine_.store().stopping)
+    if (!outcome.is(Fault::not_serving) || engine_.status.aborted())
       return translate(outcome, volume);
   }
 }
 
 Status Gate::flush(Term term) {
   if (context_.settings.volatile_cache) {
-    for (Volume* volume : engine_.volumes().all()) TRY(write_through(term, *volume, true));
+    for (const Volume* volume : engine_.status.volumes().all())
+      TRY(write_through(term, *volume, true));
     return {};
   }
   bool safe_with_peer = false;
@@ -172,7 +173,7 @@ Status Gate::flush(Term term) {
     safe_with_peer = flushed.ok();
     return flushed;
   }));
-  if (!safe_with_peer) TRY(translate(engine_.sync()));
+  if (!safe_with_peer) TRY(translate(engine_.io.execute(IoRequest::flush())));
   return term_ == term ? Status() : not_serving();
 }
 
@@ -184,8 +185,7 @@ void Gate::changed() {
   alone_ = view_.term != 0 && !view_.peer_required && !view_.replica;
   term_ = view_.term;
   if (context_.settings.shared_disks) {
-    for (Volume* volume : engine_.volumes().all())
-      volume->disk.permit_until(view_.term == 0 && !disks_kept_ ? Instant() : entitled);
+    engine_.shared_disks.permit_until(view_.term == 0 && !disks_kept_ ? Instant() : entitled);
   }
   changed_->notify_all();
 }
@@ -233,7 +233,7 @@ void Gate::caught_up() {
 void Gate::disown_held_writes(const Ranges& ranges) {
   const Lock lock(mutex_);
   disowned_.add(ranges);
-  disowned_until_ = engine_.store().ring.last_sequence();
+  disowned_until_ = engine_.records.last_sequence();
 }
 
 bool Gate::disowned(Range range, uint64_t sequence) const {

@@ -21,12 +21,9 @@ class Gate {
 
   // Fault::not_serving, here and below, means that the client must be dropped and told nothing.
   Result<Term> admit() const;
-  Status read(Term term, Range range, MutableBytes out);
-  Status write(Term term, Range range, Bytes data, bool durable);
-  Status zero(Term term, Range range, RecordKind kind, bool durable);
-  Status flush(Term term);
-  Result<RangeSet> data_in(Term term, Range range);
-  Status prefetch(Term term, Range range);
+  // Does the request on the caller's thread. GatedPort is the way in for front ends.
+  Status perform(Term term, const IoRequest& request);
+  Runtime& runtime() const { return context_.runtime; }
 
   // Opens the gate, in a new term, if it was closed.
   void serve_alone();
@@ -60,21 +57,22 @@ class Gate {
     bool caught_up = false;
     uint64_t version = 0;
   };
+  Status read(Term term, Range range, MutableBytes out);
+  Status change(Term term, IoRequest request);
+  Status flush(Term term);
   bool disowned(Range range, uint64_t sequence) const;
   Status await_lease(Term term);
   // Repeats until `with_peer` succeeds on a replica that has caught up, or the node is alone.
   template <class Action>
   Status when_safe(Term term, uint64_t sequence, Action with_peer);
-  template <class Change>
-  Status change(Term term, Range range, bool durable, Change apply);
-  Status write_through(Term term, Volume& volume, bool on_both_nodes);
+  Status write_through(Term term, const Volume& volume, bool on_both_nodes);
   Status translate(const Status& outcome) const;
   Status translate(const Status& outcome, const Volume& volume) const;
   View view() const;
   void changed() REQUIRES(mutex_);
 
   PairContext& context_;
-  Engine& engine_;
+  ReplicationPort& engine_;
   std::atomic<Term> term_ = 0;       // 0 while closed
   std::atomic<bool> alone_ = false;  // and linked to no replica
   std::atomic<bool> suspended_ = false;
@@ -89,6 +87,22 @@ class Gate {
   bool disks_kept_ GUARDED_BY(mutex_) = false;
   Instant lease_ GUARDED_BY(mutex_);
   RangeSet disowned_ GUARDED_BY(mutex_);
+};
+
+// The IoPort of one client, which was admitted in `term`. Beyond what the engine's own port
+// promises, a write that completes is on the standby too if that is a member, and on the disks if
+// the volume's mode says so. Once the term has ended, every request fails with Fault::not_serving.
+class GatedPort final : public IoPort {
+ public:
+  GatedPort(Gate& gate, Term term) : IoPort(gate.runtime()), gate_(gate), term_(term) {}
+  void submit(const IoRequest& request, IoCompletion& completion) override {
+    completion.complete(gate_.perform(term_, request));
+  }
+  Term term() const { return term_; }
+
+ private:
+  Gate& gate_;
+  const Term term_;
 };
 
 }  // namespace dormouse

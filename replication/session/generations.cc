@@ -71,10 +71,10 @@ const peer::Generation* missing_generation(const peer::Report& node,
   return nullptr;
 }
 
-Status check_neither_has_gone_back(const peer::Report& a, const peer::Report& b) {
-  if (!has_gone_back(a, b) && !has_gone_back(b, a)) return {};
+Status check_neither_is_rolled_back(const peer::Report& a, const peer::Report& b) {
+  if (!is_rolled_back(a, b) && !is_rolled_back(b, a)) return {};
   return fail(Fault::io, "node \"{}\" has gone back in time, and has yet to take note of it",
-              has_gone_back(a, b) ? a.name() : b.name());
+              is_rolled_back(a, b) ? a.name() : b.name());
 }
 
 }  // namespace dormouse

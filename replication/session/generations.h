@@ -27,11 +27,11 @@ const peer::Generation* missing_generation(const peer::Report& node,
 
 // True until `node` has taken note of it; its state then says so.
 template <class Witness>
-bool has_gone_back(const peer::Report& node, const Witness& witness) {
+bool is_rolled_back(const peer::Report& node, const Witness& witness) {
   return missing_generation(node, witness) != nullptr;
 }
 
 // Until then, no session may begin.
-Status check_neither_has_gone_back(const peer::Report& a, const peer::Report& b);
+Status check_neither_is_rolled_back(const peer::Report& a, const peer::Report& b);
 
 }  // namespace dormouse

@@ -1,6 +1,6 @@
 #include "replication/session/pairing.h"
 
-#include "cache/ssd/root.h"
+#include "cache/api/replication_port.h"
 
 namespace dormouse {
 namespace {
@@ -103,7 +103,8 @@ peer::Report fitted_to(peer::Report own, const peer::Report& other) {
 
 // A disk that has changed behind its cache is vetted again whatever its identity, since USB bridges
 // give one to every disk. Only a new cache over the peer's old disk is known by that.
-bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume) {
+bool is_accepted_mirror(const peer::Report& own, const peer::Report& other,
+                        const std::string& volume) {
   const peer::Pairing* pairing = find_pairing(own.state(), volume);
   if (pairing == nullptr || find_volume(own, volume)->binding() != pairing->own_binding())
     return false;
@@ -156,7 +157,7 @@ Result<Range> Translation::inward(Range theirs) const {
 peer::RangeList Translation::outward(const Ranges& ours) const {
   RangeSet all;
   all.add(ours);
-  all.coarsen(kMaxChangedRuns);
+  all.coarsen(kMaxOutOfSyncRuns);
   Ranges theirs;
   for (const auto& [id, match] : matches_) {
     for (const Range run : all.within(match.ours))

@@ -21,7 +21,8 @@ bool has_changed_disk(const peer::Report& report);
 peer::Report fitted_to(peer::Report own, const peer::Report& other);
 
 // The peer's disk has been accepted as the mirror of ours, so overwriting it loses nothing.
-bool is_vetted(const peer::Report& own, const peer::Report& other, const std::string& volume);
+bool is_accepted_mirror(const peer::Report& own, const peer::Report& other,
+                        const std::string& volume);
 // The part of a volume, at our addresses, in which the nodes may differ without either having noted
 // it.
 Range untracked_part(const peer::Report& own, const peer::Report& other, const std::string& volume);

@@ -4,14 +4,15 @@
 
 namespace dormouse {
 
-Replica::Replica(PairContext& context, Ledger& ledger, std::shared_ptr<SessionLink> link,
-                 std::shared_ptr<BatchSender> sender, MirrorCounters& counters)
+Replica::Replica(PairContext& context, PairStateStore& pair_state,
+                 std::shared_ptr<SessionLink> link, std::shared_ptr<BatchSender> sender,
+                 MirrorCounters& counters)
     : context_(context),
-      ledger_(ledger),
+      pair_state_(pair_state),
       link_(std::move(link)),
       sender_(std::move(sender)),
       counters_(counters),
-      starts_after_(context.engine.store().ring.pin()),
+      starts_after_(context.engine.records.pin()),
       gatherer_(context.runtime),
       stream_(context.runtime, starts_after_,
               [this] {
@@ -21,15 +22,15 @@ Replica::Replica(PairContext& context, Ledger& ledger, std::shared_ptr<SessionLi
               }),
       flushes_(context.runtime, 0, [this] { return flush_round(); }),
       write_through_lock_(context.runtime),
-      mend_lock_(context.runtime) {
+      repair_lock_(context.runtime) {
   link_->closer.watch(sender_);
-  context_.engine.store().changes.follow_after(starts_after_);
+  context_.engine.metadata.track_after(starts_after_);
 }
 
 void Replica::detach() {
   stream_.close(link_->closer.status());
-  context_.engine.store().ring.unpin();
-  context_.engine.store().changes.abandon();
+  context_.engine.records.unpin();
+  context_.engine.metadata.stop_tracking();
 }
 
 Status Replica::confirm(uint64_t sequence) {
@@ -38,10 +39,11 @@ Status Replica::confirm(uint64_t sequence) {
 }
 
 Result<uint64_t> Replica::send_batch() {
-  WriteRing& ring = context_.engine.store().ring;
+  RecordStream& records = context_.engine.records;
   gatherer_.await_batch(stream_.reached());
   const Instant began = context_.runtime.now();
-  const Batch batch = ring.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
+  const Batch batch =
+      records.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
   const uint64_t work_before = sender_->work_requests();
   TRY_ASSIGN(const uint64_t acknowledged,
              sender_->exchange(batch, context_.runtime.now() + context_.settings.slow_timeout));
@@ -52,7 +54,7 @@ Result<uint64_t> Replica::send_batch() {
   counters_.records += batch.records.size();
   counters_.bytes += batch.payload.size();
   counters_.work_requests += sender_->work_requests() - work_before;
-  ring.release_mirrored(acknowledged);
+  records.release(acknowledged);
   return acknowledged;
 }
 
@@ -61,28 +63,28 @@ Status Replica::flush() { return flushes_.reach(++flushes_asked_); }
 Result<uint64_t> Replica::flush_round() {
   const uint64_t covered = flushes_asked_;
   peer::Request request;
-  request.mutable_flush()->set_settled_token(settled_token_);
+  request.mutable_flush()->set_durable_on_both_token(durable_on_both_token_);
   // Each node sees how far the other has come before it forgets where they differed.
-  *request.mutable_flush()->mutable_generation() = ledger_.show_generation(own_durable_);
+  *request.mutable_flush()->mutable_generation() = pair_state_.show_generation(own_durable_);
   Status local;
   TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout,
                                                          [&] { local = sync_own_log(); }));
   link_->closer.close(local);
   TRY(local);
-  ledger_.witness(reply.generation());
+  pair_state_.witness(reply.generation());
   flushed_token_ = reply.token();
   return covered;
 }
 
 Status Replica::sync_own_log() {
-  const uint64_t covered = context_.engine.store().ring.last_sequence();
-  TRY(context_.engine.sync());
+  const uint64_t covered = context_.engine.records.last_sequence();
+  TRY(context_.engine.io.execute(IoRequest::flush()));
   for (uint64_t known = own_durable_; known < covered;)
     own_durable_.compare_exchange_weak(known, covered);
   return {};
 }
 
-Status Replica::settle() {
+Status Replica::make_durable_on_both() {
   TRY(catch_up());
   const uint64_t mirrored = confirmed();
   TRY(flush());
@@ -90,11 +92,11 @@ Status Replica::settle() {
   const uint64_t token = flushed_token_;
   TRY(sync_own_log());
   // Harmless after detach(): these records are on both nodes whatever happened since.
-  context_.engine.settle(mirrored);
-  return settled_token_.exchange(token) != token ? flush() : Status();
+  context_.engine.metadata.mark_durable_on_both(mirrored);
+  return durable_on_both_token_.exchange(token) != token ? flush() : Status();
 }
 
-Status Replica::write_through(Volume& volume) {
+Status Replica::write_through(const Volume& volume) {
   const uint64_t wanted = confirmed();
   const IoGuard guard(write_through_lock_);
   if (written_through_.at(volume.id) >= wanted) return {};
@@ -103,7 +105,7 @@ Status Replica::write_through(Volume& volume) {
   to_wire(volume.range(), request.mutable_write_through());
   Status local;
   TRY(link_->client.call(request, kDiskRequestLimit,
-                         [&] { local = context_.engine.write_through(volume); }));
+                         [&] { local = context_.engine.maintenance.write_through(volume); }));
   TRY(local);
   written_through_.at(volume.id) = covered;
   return {};
@@ -122,18 +124,18 @@ Result<std::string> Replica::fetch(Range range, bool bypass_clean) {
 
 Status Replica::read(Range range, MutableBytes out) {
   for (const Range piece : Pieces(range, kCopyPieceBytes)) {
-    const auto still = context_.engine.still(piece);
+    const auto no_writes = context_.engine.contents.lock_against_writes(piece);
     TRY_ASSIGN(const std::string data, fetch(piece, false));
     copy_bytes(range.slice(out, piece), text_bytes(data));
   }
   return {};
 }
 
-Status Replica::mend(Range range, const std::function<void(const Ranges&)>& before_replacing) {
-  const IoGuard guard(mend_lock_);
-  Engine& engine = context_.engine;
+Status Replica::repair(Range range, const std::function<void(const Ranges&)>& before_replacing) {
+  const IoGuard guard(repair_lock_);
+  ReplicationPort& engine = context_.engine;
   // No more than that: the standby may lack a neighbouring write that is still being held.
-  const Ranges unreadable = engine.unreadable(range);
+  const Ranges unreadable = engine.contents.unreadable(range);
   if (before_replacing) before_replacing(unreadable);
   for (const Range run : unreadable) {
     for (const Range piece : Pieces(run, kMaxPayloadBytes)) {
@@ -142,12 +144,13 @@ Status Replica::mend(Range range, const std::function<void(const Ranges&)>& befo
         copy_bytes(out, text_bytes(data));
         return {};
       };
-      TRY(engine.rewrite(piece, from_peer, this));
-      counters_.mended_bytes += piece.size();
+      TRY(engine.contents.rewrite(piece, from_peer, this));
+      counters_.repaired_bytes += piece.size();
     }
   }
   if (!unreadable.empty())
-    context_.runtime.warn("mended {} from the peer", engine.describe(unreadable));
+    context_.runtime.warn("repaired {} from the peer",
+                          engine.status.volumes().describe(unreadable));
   return {};
 }
 

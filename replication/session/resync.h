@@ -1,15 +1,15 @@
 // Making the peer's volumes equal to ours.
 #pragma once
 
-#include "replication/session/ledger.h"
+#include "replication/session/pair_state_store.h"
 #include "replication/session/replica.h"
 
 namespace dormouse {
 
 // Refuses if, in a volume that is not vetted yet, the peer holds anything but zeroes or our own
 // data. Writes nothing. `bytes_left` shows progress.
-Status vet_peer(PairContext& context, Closer& closer, const peer::Report& own,
-                const peer::Report& other, std::atomic<uint64_t>& bytes_left);
+Status check_peer_disks(PairContext& context, Closer& closer, const peer::Report& own,
+                        const peer::Report& other, std::atomic<uint64_t>& bytes_left);
 
 Result<peer::Reply> ask_digest(PeerClient& client, Range range, bool bypass_clean);
 Result<Ranges> ask_allocated(PeerClient& client, Range range);

@@ -18,7 +18,7 @@ class Verifier {
         options_(options) {}
 
   Status compare(Range piece, RangeSet& differing) {
-    const auto still = engine_.still(piece);
+    const auto no_writes = engine_.contents.lock_against_writes(piece);
     TRY(replica_.catch_up());
     const Buffer ours(piece.size());
     const bool readable = look(piece, ours.span()).ok();
@@ -50,7 +50,8 @@ class Verifier {
   Status repair(Range piece) {
     const auto good_copy = [&](MutableBytes out) -> Status {
       TRY(replica_.link().closer.status());
-      const Status own = engine_.peek(piece, out, SetStore::Want::all, Need::operator_request);
+      const Status own = engine_.contents.read_without_caching(
+          piece, out, Contents::Source::as_clients_see_it, WakeReason::operator_request);
       if (own.ok() && !options_.prefer_peer) return {};
       Result<std::string> theirs = replica_.fetch(piece, false);
       // A broken link does not make the peer's copy the bad one.
@@ -58,18 +59,18 @@ class Verifier {
       if (theirs.ok()) copy_bytes(out, text_bytes(*theirs));
       return theirs.ok() || own.ok() ? Status() : theirs.status();
     };
-    return engine_.rewrite(piece, good_copy, &replica_);
+    return engine_.contents.rewrite(piece, good_copy, &replica_);
   }
 
  private:
-  bool all_dirty(Range range) const { return engine_.store().dirty(range).gaps(range).empty(); }
+  bool all_dirty(Range range) const { return engine_.contents.dirty(range).gaps(range).empty(); }
 
   // With a shared disk the standby has only the bytes that were written, where this node may have
   // made a whole block dirty. If it has none of them, the whole page is asked for, and fails.
   Result<Ranges> comparable(Range page) {
     if (!shared_disks_) return Ranges{page};
-    const Range block = page.widen(engine_.store().geometry.block_bytes)
-                            .clip(engine_.volumes().at(page.begin).range());
+    const Range block = page.widen(engine_.status.geometry().block_bytes)
+                            .clip(engine_.status.volumes().at(page.begin).range());
     TRY_ASSIGN(const Ranges theirs, ask_allocated(replica_.link().client, block));
     RangeSet held;
     held.add(theirs);
@@ -77,10 +78,11 @@ class Verifier {
   }
 
   Status look(Range range, MutableBytes out) {
-    return engine_.peek(range, out, SetStore::Want::dirty_only, Need::operator_request);
+    return engine_.contents.read_without_caching(range, out, Contents::Source::disk_unless_dirty,
+                                                 WakeReason::operator_request);
   }
 
-  Engine& engine_;
+  ReplicationPort& engine_;
   const bool shared_disks_;
   Replica& replica_;
   const VerifyOptions options_;
@@ -90,23 +92,24 @@ class Verifier {
 
 Result<VerifyFindings> verify(PairContext& context, Replica* replica, const VerifyOptions& options,
                               const Progress& progress) {
-  Engine& engine = context.engine;
+  ReplicationPort& engine = context.engine;
   VerifyFindings findings;
-  const uint64_t dropped_before = engine.store().sets.usage().corrupt_clean_blocks;
+  const uint64_t dropped_before = engine.status.usage().corrupt_clean_blocks;
   RangeSet differing;
   Status scrubbed;
   if (replica != nullptr) {
     peer::Request request;
     request.mutable_scrub();
-    TRY_ASSIGN(const peer::Reply reply,
-               replica->link().client.call(request, kNoLimit, [&] { scrubbed = engine.scrub(); }));
+    TRY_ASSIGN(const peer::Reply reply, replica->link().client.call(request, kNoLimit, [&] {
+      scrubbed = engine.contents.scrub();
+    }));
     differing.add(from_wire(reply.ranges()));
   } else {
-    scrubbed = engine.scrub();
+    scrubbed = engine.contents.scrub();
   }
   TRY(scrubbed);
-  findings.dropped_clean_blocks = engine.store().sets.usage().corrupt_clean_blocks - dropped_before;
-  differing.add(engine.lost_ranges());
+  findings.dropped_clean_blocks = engine.status.usage().corrupt_clean_blocks - dropped_before;
+  differing.add(engine.contents.lost_ranges());
   if (replica == nullptr) {
     findings.remaining = differing.within();
     return findings;
@@ -114,14 +117,14 @@ Result<VerifyFindings> verify(PairContext& context, Replica* replica, const Veri
 
   // Nodes that share their disks can differ only in what is dirty.
   RangeSet wanted;
-  for (const Volume* volume : engine.volumes().all()) {
+  for (const Volume* volume : engine.status.volumes().all()) {
     if (context.settings.shared_disks) {
-      wanted.add(engine.store().dirty(volume->range()).within());
+      wanted.add(engine.contents.dirty(volume->range()).within());
       continue;
     }
     TRY_ASSIGN(const Ranges theirs, ask_allocated(replica->link().client, volume->range()));
     for (const Range range : theirs) wanted.add(range.clip(volume->range()));
-    wanted.add(engine.data_in(volume->range()).within());
+    wanted.add(engine.contents.allocated(volume->range()).within());
   }
   Verifier verifier(context, *replica, options);
   for (const Range run : wanted.within()) {
@@ -132,7 +135,7 @@ Result<VerifyFindings> verify(PairContext& context, Replica* replica, const Veri
       findings.compared_bytes += piece.size();
     }
   }
-  for (const Volume* volume : engine.volumes().all()) {
+  for (const Volume* volume : engine.status.volumes().all()) {
     for (const Range run : differing.within(volume->range())) {
       // A page at a time, or one bad sector would decide whose copy of its neighbours wins.
       for (const Range piece : Pieces(run, kPageBytes)) {

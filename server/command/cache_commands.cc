@@ -11,31 +11,32 @@
 namespace dormouse {
 namespace {
 
-peer::PairState pair_state_of(const Root& root) {
+peer::PairState pair_state_of(const Superblock& superblock) {
   peer::PairState state;
-  state.ParseFromString(root.pair_state);
+  state.ParseFromString(superblock.pair_state);
   return state;
 }
 
-std::string standing(const Root& root) {
-  const peer::PairState state = pair_state_of(root);
+std::string standing(const Superblock& superblock) {
+  const peer::PairState state = pair_state_of(superblock);
   if (state.pair_id() == 0) return "never paired";
   if (state.rolled_back()) return "gone back in time; the peer has newer data";
   if (state.half_synced()) return "partly synced";
-  if (!includes(state.membership(), root.cache_id)) return "left out; the peer may have newer data";
+  if (!includes(state.membership(), superblock.cache_id))
+    return "left out; the peer may have newer data";
   if (state.membership().standby() == 0) return "the only node in sync";
   return fmt::format("{} and in sync when it stopped; the peer may have gone on since",
-                     state.membership().active() == root.cache_id ? "active" : "standby");
+                     state.membership().active() == superblock.cache_id ? "active" : "standby");
 }
 
 Status drain_stopped(Runtime& runtime, const Config& config) {
   DiskOpener disks(runtime);
   TRY_ASSIGN(const Storage storage, Storage::open(runtime, config, disks));
   Engine& engine = *storage.engine;
-  const Root root = engine.store().root();
-  const peer::PairState state = pair_state_of(root);
-  const bool sole = names_only(state.membership(), root.cache_id) && !state.rolled_back();
-  TRY_ASSIGN(const bool shared, disks_are_shared(root, config.pair));
+  const Superblock superblock = engine.status().superblock();
+  const peer::PairState state = pair_state_of(superblock);
+  const bool sole = names_only(state.membership(), superblock.cache_id) && !state.rolled_back();
+  TRY_ASSIGN(const bool shared, disks_are_shared(superblock, config.pair));
   if (config.pair.shared_disks &&
       make_tcp_network(runtime)->dial(config.pair.peer, runtime.now() + config.pair.timeout).ok()) {
     return fail(
@@ -47,28 +48,29 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
                 "the disks are shared, and this node was not the last to serve them alone; drain "
                 "that one, or start the pair");
   }
-  for (Volume* volume : engine.volumes().all()) volume->disk.permit_until(kNever);
+  engine.admin().take_shared_disks();
   engine.start();
   Status drained;
   {
     ProgressLine line(runtime);
     Worker reporter(runtime);
     reporter.start("dm-progress", [&] {
-      line.show("draining", engine.dirty_bytes());
+      line.show("draining", engine.status().dirty_bytes());
       return 250ms;
     });
-    drained = engine.drain();
+    drained = engine.admin().drain();
   }
   TRY(storage.close());
   TRY(drained);
   if (state.pair_id() != 0 &&
-      (!includes(state.membership(), root.cache_id) || state.rolled_back())) {
+      (!includes(state.membership(), superblock.cache_id) || state.rolled_back())) {
     return fail(Fault::refused,
                 "this node's cache is drained, but it is not in sync, so its disks may lack "
                 "writes; run `dormouse drain` on its peer");
   }
   fmt::print("Drained the stopped node's cache.\n");
-  if (state.pair_id() != 0 && !sole) fmt::print("Its place in the pair: {}.\n", standing(root));
+  if (state.pair_id() != 0 && !sole)
+    fmt::print("Its place in the pair: {}.\n", standing(superblock));
   return {};
 }
 
@@ -101,28 +103,27 @@ Status rebind_command(Runtime& runtime, const Config& config) {
 Status inspect_command(Runtime& runtime, const Config& config, bool as_json) {
   TRY_ASSIGN(auto device, open_cache_device(config));
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
-  TRY_ASSIGN(const auto store, Store::load(runtime, std::move(device), ring.memory()));
-  Filler filler(*store, 0, [] {});
-  Reader reader(*store, filler);
-  TRY(reader.scrub());
-  const Ranges lost = reader.lost_ranges();
-  const Root root = store->root();
+  TRY_ASSIGN(const Inspection found, inspect_cache(runtime, std::move(device), ring.memory()));
+  const Ranges& lost = found.lost;
+  const Superblock& superblock = found.superblock;
 
   nlohmann::ordered_json document{{"format_version", kFormatVersion},
-                                  {"cache_id", fmt::format("{:016x}", root.cache_id)},
-                                  {"size_bytes", root.geometry.total_bytes()},
-                                  {"stopped_cleanly", root.stopped_cleanly},
-                                  {"ring_lost", store->memory_lost()},
-                                  {"epoch", pair_state_of(root).membership().epoch()},
-                                  {"standing", standing(root)}};
-  std::string text = fmt::format("cache   {:016x}, format {}, {}, {}\npair    {}\n", root.cache_id,
-                                 kFormatVersion, format_size(root.geometry.total_bytes()),
-                                 root.stopped_cleanly   ? "stopped cleanly"
-                                 : store->memory_lost() ? "lost power"
-                                                        : "killed",
-                                 standing(root));
-  for (const VolumeRecord& volume : root.volumes) {
-    const RangeSet dirty = store->dirty(Range::sized(address_of(volume.id, 0), volume.size_bytes));
+                                  {"cache_id", fmt::format("{:016x}", superblock.cache_id)},
+                                  {"size_bytes", superblock.geometry.total_bytes()},
+                                  {"stopped_cleanly", superblock.stopped_cleanly},
+                                  {"ring_lost", found.ring_lost},
+                                  {"epoch", pair_state_of(superblock).membership().epoch()},
+                                  {"standing", standing(superblock)}};
+  std::string text =
+      fmt::format("cache   {:016x}, format {}, {}, {}\npair    {}\n", superblock.cache_id,
+                  kFormatVersion, format_size(superblock.geometry.total_bytes()),
+                  superblock.stopped_cleanly ? "stopped cleanly"
+                  : found.ring_lost          ? "lost power"
+                                             : "killed",
+                  standing(superblock));
+  for (const VolumeRecord& volume : superblock.volumes) {
+    RangeSet dirty;
+    dirty.add(found.dirty.within(Range::sized(address_of(volume.id, 0), volume.size_bytes)));
     document["volumes"].push_back({{"name", volume.name},
                                    {"size_bytes", volume.size_bytes},
                                    {"disk", volume.identity},

@@ -239,21 +239,21 @@ class Checker {
         (!may_be_created(config_.cache_device) || access(config_.cache_device.c_str(), F_OK) == 0))
       return device.status();
     if (!device.ok()) TRY(check_cache_may_be_missing(config_));
-    std::vector<Repair> unused;
-    Result<Root> root = device.ok() ? read_root(**device, unused) : device.status();
-    if (!root.ok() && !root.status().is(Fault::invalid)) return root.status();
-    formatted_ = root.ok();
+    Result<Superblock> superblock = device.ok() ? inspect_superblock(**device) : device.status();
+    if (!superblock.ok() && !superblock.status().is(Fault::invalid)) return superblock.status();
+    formatted_ = superblock.ok();
     const uint64_t size =
         config_.format.size_bytes != 0 ? config_.format.size_bytes : kDefaultCacheFileBytes;
     TRY_ASSIGN(const Geometry geometry,
-               root.ok() ? root->geometry
-                         : plan_cache(device.ok() ? (*device)->info()
-                                                  : DeviceInfo{config_.cache_device, "", size},
-                                      config_.format));
+               superblock.ok()
+                   ? superblock->geometry
+                   : plan_cache(device.ok() ? (*device)->info()
+                                            : DeviceInfo{config_.cache_device, "", size},
+                                config_.format));
     TRY(check_memory(config_, geometry));
     // Not a problem, since a new node is checked before it is formatted.
-    if (!root.ok() && !config_.pair.volatile_cache)
-      say("warning", "cache", "the node cannot start yet: " + root.status().message());
+    if (!superblock.ok() && !config_.pair.volatile_cache)
+      say("warning", "cache", "the node cannot start yet: " + superblock.status().message());
     return fmt::format("{}; the node will use up to {} of memory",
                        format_size(geometry.total_bytes()),
                        format_size(predict_memory(config_, geometry)));

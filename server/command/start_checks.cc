@@ -83,16 +83,10 @@ Status check_cache_may_be_missing(const Config& config) {
 Status rehearse_recovery(Runtime& runtime, const Config& config, std::vector<VolumeSetup> volumes) {
   TRY_ASSIGN(auto device, open_cache_device(config));
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
-  // A store writes nothing until it is activated.
-  TRY_ASSIGN(const auto store, Store::load(runtime, std::move(device), ring.memory()));
-  TRY_ASSIGN(const bool shared, disks_are_shared(store->root(), config.pair));
-  TRY(bind_volumes(*store, std::move(volumes), {.shared = shared}));
-  for (const Volume* volume : store->volumes.all()) {
-    if (volume->disk.down() && volume->disk.state() != Disk::State::absent)
-      return volume->disk.health().within(
-          fmt::format("volume \"{}\" would be offline", volume->name));
-  }
-  return {};
+  TRY_ASSIGN(const Superblock superblock, inspect_superblock(*device));
+  TRY_ASSIGN(const bool shared, disks_are_shared(superblock, config.pair));
+  return rehearse_open(runtime, std::move(device), ring.memory(), std::move(volumes),
+                       {.shared = shared});
 }
 
 Status check_program(const Command& command) {

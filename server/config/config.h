@@ -3,7 +3,7 @@
 // write nothing.
 #pragma once
 
-#include "cache/format.h"
+#include "cache/api/offline.h"
 #include "replication/session/context.h"
 #include "server/config/settings.h"
 #include "server/config/subnet.h"

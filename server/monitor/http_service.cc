@@ -78,8 +78,8 @@ HttpService::~HttpService() {
 }
 
 HttpService::Sample HttpService::measure() const {
-  Sample sample{node_.runtime().now(), 0, 0, node_.engine().dirty_bytes()};
-  for (const Volume* volume : node_.engine().volumes().all()) {
+  Sample sample{node_.runtime().now(), 0, 0, node_.engine().status().dirty_bytes()};
+  for (const Volume* volume : node_.engine().status().volumes().all()) {
     sample.hit_bytes += volume->read_from_memory.total() + volume->read_from_ssd.total();
     sample.missed_bytes += volume->read_from_disk.total();
   }

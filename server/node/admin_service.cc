@@ -68,7 +68,7 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
     case admin::Request::kStatus:
       return status_text(node_);
     case admin::Request::kDrain:
-      call.report_progress("draining", [&engine] { return engine.dirty_bytes(); });
+      call.report_progress("draining", [&engine] { return engine.status().dirty_bytes(); });
       TRY(node_.pair().drain());
       return "Drained: the disks hold every write made before the drain began.";
     case admin::Request::kPromote:
@@ -83,18 +83,18 @@ Result<std::string> AdminService::answer(const admin::Request& request, Call& ca
       TRY(node_.pair().take_switchover());
       return "This node is active now.";
     case admin::Request::kReload:
-      call.report_progress("writing back", [&engine] { return engine.dirty_bytes(); });
+      call.report_progress("writing back", [&engine] { return engine.status().dirty_bytes(); });
       return node_.reload(request.reload().discard_dirty_data());
     case admin::Request::kSettings:
       return settings_text(*node_.config());
     case admin::Request::kVerify:
       return verify(request.verify(), call);
     case admin::Request::kSleep:
-      call.report_progress("writing back", [&engine] { return engine.dirty_bytes(); });
-      TRY(engine.sleep_disks());
+      call.report_progress("writing back", [&engine] { return engine.status().dirty_bytes(); });
+      TRY(engine.admin().sleep_disks());
       return "The disks are asleep.";
     case admin::Request::kWake:
-      TRY(engine.wake_disks());
+      TRY(engine.admin().wake_disks());
       return "The disks are awake.";
     default:
       return fail(Fault::invalid,
@@ -110,7 +110,7 @@ Result<std::string> AdminService::promote(const admin::Promote& request, Call& c
                     request.accept_data_loss(), request.skip_fence()}));
   const bool waits = (request.initial() || request.overwrite_peer()) && !request.no_wait() &&
                      node_.config()->pair.paired;
-  while (waits && !call.abandoned() && !node_.engine().store().stopping) {
+  while (waits && !call.abandoned() && !node_.engine().status().aborted()) {
     const PairStatus status = pair.status();
     if (status.peer_state == PeerState::in_sync)
       return "This node is active, and its peer is in sync.";
@@ -144,11 +144,11 @@ Result<std::string> AdminService::verify(const admin::Verify& request, Call& cal
     text += fmt::format(" Dropped {} corrupt clean blocks, which the disk still has.",
                         found.dropped_clean_blocks);
   if (!found.repaired.empty())
-    text += fmt::format(" Repaired {}.", engine.describe(found.repaired));
+    text += fmt::format(" Repaired {}.", engine.status().volumes().describe(found.repaired));
   if (!found.remaining.empty()) {
     const bool repairable = compared && !request.repair();
     return fail(Fault::corrupt, "{} Different or unreadable: {}. {}", text,
-                engine.describe(found.remaining),
+                engine.status().volumes().describe(found.remaining),
                 repairable ? "Run `dormouse verify --repair`"
                            : "No good copy is at hand; write those ranges again");
   }

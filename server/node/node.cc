@@ -106,15 +106,15 @@ Status Node::open_pair() {
   const auto node_problems = [this] { return problems(); };
   const auto settings_to_match = [this] { return settings_that_clients_see(*config()); };
   TRY_ASSIGN(pair_,
-             Pair::open({runtime_, engine(), *network_, *rdma_, arbiter_.get(), config()->pair,
-                         fence, default_export, node_problems, settings_to_match},
+             Pair::open({runtime_, engine().replication(), *network_, *rdma_, arbiter_.get(),
+                         config()->pair, fence, default_export, node_problems, settings_to_match},
                         on_role));
   return {};
 }
 
 // Replication threads call this, so it only copies what the watchers have found.
 Problems Node::problems() const {
-  Problems found = loss_problems(engine().volumes(), lost_.get());
+  Problems found = loss_problems(engine().status().volumes(), lost_.get());
   std::ranges::move(hooks_.problems(), std::back_inserter(found));
   std::ranges::move(watched_problems_.get(), std::back_inserter(found));
   return found;
@@ -141,7 +141,7 @@ void Node::start() {
     return kProblemInterval;
   });
   loss_watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
-    lost_.set(engine().lost_ranges());
+    lost_.set(engine().admin().lost_ranges());
     // What a burst of requests took lies between blocks still in use, where free() leaves it.
     if (const Instant now = runtime_.now(); now >= trim_at) {
       malloc_trim(0);

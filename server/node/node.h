@@ -51,11 +51,11 @@ class Node {
   Status reload_file(bool discard_dirty_data, std::string& done);
   Status change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done);
   Result<VolumeChange> plan_addition(const VolumeConfig& settings);
-  Result<VolumeChange> plan_growth(Volume& volume, const VolumeConfig& running, uint64_t size_bytes,
-                                   std::string& done);
-  VolumeChange plan_removal(Volume& volume, bool discard_dirty_data);
+  Result<VolumeChange> plan_growth(const Volume& volume, const VolumeConfig& running,
+                                   uint64_t size_bytes, std::string& done);
+  VolumeChange plan_removal(const Volume& volume, bool discard_dirty_data);
   void apply_volume_settings(const Config& fresh, std::string& done);
-  Status remove_volume(Volume& volume, bool discard_dirty_data);
+  Status remove_volume(const Volume& volume, bool discard_dirty_data);
 
   Runtime& runtime_;
   FrontEnd& front_end_;

@@ -79,7 +79,7 @@ std::string describe_access_change(const VolumeConfig& volume, int connections) 
 
 }  // namespace
 
-Status Node::remove_volume(Volume& volume, bool discard_dirty_data) {
+Status Node::remove_volume(const Volume& volume, bool discard_dirty_data) {
   // nbdkit takes a moment to close a connection that its client has left.
   const Instant deadline = runtime_.now() + 3s;
   for (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2); idle = 0) {
@@ -88,7 +88,7 @@ Status Node::remove_volume(Volume& volume, bool discard_dirty_data) {
                   volume.name);
     runtime_.sleep(10ms);
   }
-  if (Status removed = engine().remove_volume(volume, discard_dirty_data); !removed.ok()) {
+  if (Status removed = engine().admin().remove_volume(volume, discard_dirty_data); !removed.ok()) {
     volume.connections -= INT_MIN / 2;
     return removed;
   }
@@ -140,11 +140,11 @@ Status Node::reload_file(bool discard_dirty_data, std::string& done) {
 Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done) {
   const std::shared_ptr<const Config> old = config();
   TRY(check_default_export(*old, fresh));
-  disks_.forget_spindles_unused_by(engine().volumes().all());
+  disks_.forget_spindles_unused_by(engine().status().volumes().all());
   // Every disk is opened before anything changes.
   std::vector<VolumeChange> changes;
   for (const VolumeConfig& settings : fresh.volumes) {
-    Volume* volume = engine().volumes().find(settings.name);
+    const Volume* volume = engine().status().volumes().find(settings.name);
     // The engine alone knows a volume whose adding failed half-way.
     const VolumeConfig* known = old->find_volume(settings.name);
     if (volume != nullptr &&
@@ -156,7 +156,7 @@ Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::s
                                         : plan_growth(*volume, *known, settings.size_bytes, done));
     if (change) changes.push_back(std::move(change));
   }
-  for (Volume* volume : engine().volumes().all()) {
+  for (const Volume* volume : engine().status().volumes().all()) {
     if (fresh.find_volume(volume->name) == nullptr)
       changes.push_back(plan_removal(*volume, discard_dirty_data));
   }
@@ -173,10 +173,10 @@ Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::s
 Result<Node::VolumeChange> Node::plan_addition(const VolumeConfig& settings) {
   const std::shared_ptr<const Config> running = config();
   TRY_ASSIGN(VolumeSetup opened, disks_.open(settings, running->disk_locking()));
-  TRY(check_disk_is_free(*running, engine().volumes(), settings, opened.device->info()));
+  TRY(check_disk_is_free(*running, engine().status().volumes(), settings, opened.device->info()));
   return [this, setup = std::make_shared<VolumeSetup>(std::move(opened)), settings,
           shared = running->pair.shared_disks]() -> Result<std::string> {
-    TRY(engine().add_volume(std::move(*setup), shared));
+    TRY(engine().admin().add_volume(std::move(*setup), shared));
     Config next = *config();
     next.volumes.push_back(settings);
     config_.set(std::make_shared<const Config>(std::move(next)));
@@ -186,7 +186,7 @@ Result<Node::VolumeChange> Node::plan_addition(const VolumeConfig& settings) {
 
 // A volume may be smaller than its disk on purpose, so only a change is a reason to grow it: of
 // volume.size, or where that is not set, of the disk.
-Result<Node::VolumeChange> Node::plan_growth(Volume& volume, const VolumeConfig& running,
+Result<Node::VolumeChange> Node::plan_growth(const Volume& volume, const VolumeConfig& running,
                                              uint64_t size_bytes, std::string& done) {
   const auto device = std::make_shared<std::unique_ptr<Device>>();
   if (size_bytes != 0) {
@@ -209,15 +209,16 @@ Result<Node::VolumeChange> Node::plan_growth(Volume& volume, const VolumeConfig&
   }
   if (*device == nullptr) return nullptr;
   return [this, &volume, device, size_bytes]() -> Result<std::string> {
-    TRY(engine().grow_volume(volume, std::move(*device), size_bytes));
+    TRY(engine().admin().grow_volume(volume, std::move(*device), size_bytes));
     return fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ", volume.name,
                        format_size(volume.size_bytes()));
   };
 }
 
-Node::VolumeChange Node::plan_removal(Volume& volume, bool discard_dirty_data) {
+Node::VolumeChange Node::plan_removal(const Volume& volume, bool discard_dirty_data) {
   // Most of the work, before the role is held still for the rest, which reports any failure.
-  if (volume.disk.online() && !volume.disk.down()) std::ignore = engine().write_through(volume);
+  if (volume.disk.online() && !volume.disk.down())
+    std::ignore = engine().admin().write_through(volume);
   return [this, &volume, discard_dirty_data]() -> Result<std::string> {
     TRY(remove_volume(volume, discard_dirty_data));
     if (!discard_dirty_data) return fmt::format("Drained and removed \"{}\". ", volume.name);
@@ -232,12 +233,12 @@ void Node::apply_volume_settings(const Config& fresh, std::string& done) {
   std::vector<VolumeConfig> in_order;
   for (const VolumeConfig& wanted : fresh.volumes) {
     VolumeConfig& running = in_order.emplace_back(*next.find_volume(wanted.name));
-    Volume& volume = *engine().volumes().find(wanted.name);
+    const Volume& volume = *engine().status().volumes().find(wanted.name);
     if (std::exchange(running.read_only, wanted.read_only) != wanted.read_only)
       done += describe_access_change(wanted, volume.connections);
     if (std::exchange(running.mode, wanted.mode) != wanted.mode)
       done += fmt::format("\"{}\" is {} now. ", wanted.name, name_of(wanted.mode));
-    volume.mode = wanted.mode;
+    engine().admin().set_mode(volume, wanted.mode);
     running.size_bytes = wanted.size_bytes;
     for (const char* key : kKeysThatReloadApplies) running.settings[key] = wanted.settings.at(key);
   }

@@ -40,38 +40,37 @@ Json disk_document(const Disk& disk, Instant now) {
 
 Json volume_document(const Node& node, const Volume& volume, VolumeState state,
                      const Ranges& lost) {
-  return {
-      {"name", volume.name},
-      {"state", name_of(state)},
-      {"size_bytes", volume.size_bytes()},
-      {"dirty_bytes", std::min(node.engine().store().dirty_bytes(volume.id), volume.size_bytes())},
-      {"mode", name_of(volume.mode)},
-      {"written_bytes", volume.written.total()},
-      {"read_bytes",
-       {{"memory", volume.read_from_memory.total()},
-        {"ssd", volume.read_from_ssd.total()},
-        {"disk", volume.read_from_disk.total()}}},
-      {"lost_ranges", ranges_document(lost, volume.id)},
-      {"disk", disk_document(volume.disk, node.runtime().now())}};
+  return {{"name", volume.name},
+          {"state", name_of(state)},
+          {"size_bytes", volume.size_bytes()},
+          {"dirty_bytes", node.engine().status().dirty_bytes(volume)},
+          {"mode", name_of(volume.mode)},
+          {"written_bytes", volume.written.total()},
+          {"read_bytes",
+           {{"memory", volume.read_from_memory.total()},
+            {"ssd", volume.read_from_ssd.total()},
+            {"disk", volume.read_from_disk.total()}}},
+          {"lost_ranges", ranges_document(lost, volume.id)},
+          {"disk", disk_document(volume.disk, node.runtime().now())}};
 }
 
-Json cache_document(const Engine& engine) {
-  const Store& store = engine.store();
-  const SetStore::Usage usage = store.sets.usage();
+Json cache_document(const CacheStatus& cache) {
+  const Geometry& geometry = cache.geometry();
+  const CacheUsage usage = cache.usage();
   constexpr std::array kStates{"normal", "waiting", "writing-back"};
-  return {{"size_bytes", store.geometry.total_bytes()},
-          {"set_bytes", store.geometry.set_bytes},
-          {"block_bytes", store.geometry.block_bytes},
-          {"sets", store.geometry.set_count},
+  return {{"size_bytes", geometry.total_bytes()},
+          {"set_bytes", geometry.set_bytes},
+          {"block_bytes", geometry.block_bytes},
+          {"sets", geometry.set_count},
           {"free_sets", usage.free_sets},
           {"dirty_sets", usage.dirty_sets},
-          {"eviction", kStates.at(static_cast<size_t>(engine.eviction_state()))},
-          {"log_bytes", store.geometry.log_bytes},
-          {"log_fullness", store.log.fullness()},
-          {"written_bytes", store.device->bytes_written()},
+          {"eviction", kStates.at(static_cast<size_t>(usage.eviction))},
+          {"log_bytes", geometry.log_bytes},
+          {"log_fullness", usage.log_fullness},
+          {"written_bytes", usage.written_bytes},
           {"corrupt_clean_blocks", usage.corrupt_clean_blocks},
-          {"failure", or_null(store.device->health().message())},
-          {"stall", or_null(store.device->progress().message())}};
+          {"failure", or_null(cache.device_health().message())},
+          {"stall", or_null(cache.device_progress().message())}};
 }
 
 Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
@@ -92,7 +91,7 @@ Json peer_document(const PairStatus& status, const MirrorCounters& counters) {
             {"records", counters.records.load()},
             {"bytes", counters.bytes.load()},
             {"rdma_work_requests", counters.work_requests.load()},
-            {"mended_bytes", counters.mended_bytes.load()}}}};
+            {"mended_bytes", counters.repaired_bytes.load()}}}};
 }
 
 Json problems_document(const Problems& problems) {
@@ -128,10 +127,10 @@ Json status_document(const Node& node) {
   const Ranges lost = node.lost_ranges();
   Json volumes = Json::array();
   for (const VolumeConfig& entry : config->volumes) {
-    if (const Volume* volume = node.engine().volumes().find(entry.name))
+    if (const Volume* volume = node.engine().status().volumes().find(entry.name))
       volumes.push_back(volume_document(node, *volume, state_of_volume(pair, entry.name), lost));
   }
-  const Verdict verdict = judge(pair, node.engine().dirty_bytes());
+  const Verdict verdict = judge(pair, node.engine().status().dirty_bytes());
   Json etcd;
   if (!config->etcd.endpoints.empty()) etcd = {{"problem", or_null(pair.arbiter.message())}};
   return {{"node", config->name},
@@ -148,10 +147,10 @@ Json status_document(const Node& node) {
                        : config->pair.shared_disks ? "shared"
                                                    : "mirrored"},
           {"unprotected_bytes",
-           pair.peer_state == PeerState::in_sync ? 0 : node.engine().dirty_bytes()},
+           pair.peer_state == PeerState::in_sync ? 0 : node.engine().status().dirty_bytes()},
           {"peer", peer_document(pair, node.pair().counters())},
           {"etcd", etcd},
-          {"cache", cache_document(node.engine())},
+          {"cache", cache_document(node.engine().status())},
           {"volumes", volumes}};
 }
 

@@ -60,7 +60,7 @@ bool Clients::fence_earlier(GatewayTag tag) {
   return quiet;
 }
 
-Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayTag tag,
+Result<Client*> Clients::add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
                              int socket) {
   // It could not be dropped, and so would be sent errors.
   if (socket < 0) return fail(Fault::refused, "nbdkit's --oldstyle and --single are not supported");
@@ -87,7 +87,8 @@ Result<Client*> Clients::add(Volume& volume, bool read_only, Term term, GatewayT
     --volume.connections;
     return fail(Fault::refused, "the volume has been removed");
   }
-  return clients_.emplace_back(new Client{volume, read_only, term, tag, std::move(own)}).get();
+  return clients_.emplace_back(new Client{volume, read_only, std::move(port), tag, std::move(own)})
+      .get();
 }
 
 void Clients::remove(const Client* client) {

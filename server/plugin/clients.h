@@ -23,9 +23,9 @@ struct Client {
     return outcome;
   }
 
-  Volume& volume;
+  const Volume& volume;
   const bool read_only;
-  const Term term;
+  GatedPort port;
   const GatewayTag tag;
   const Descriptor socket;  // our own duplicate, so its number cannot be reused under us
   std::atomic<bool> dropped = false;
@@ -40,7 +40,8 @@ class Clients {
   // A gateway's earlier generations are dropped first, and their changes waited for, so that a
   // write which it has given up on cannot land after one that it sends now. They are refused from
   // then on, so that a gateway which has been replaced stays out.
-  Result<Client*> add(Volume& volume, bool read_only, Term term, GatewayTag tag, int socket);
+  Result<Client*> add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
+                      int socket);
   void remove(const Client* client);
   void drop_all();
 

@@ -252,15 +252,15 @@ Result<Client*> open_export() {
       config->find_volume(asked) != nullptr ? ExportName{asked} : ExportName::parse(asked);
   const VolumeConfig* settings =
       name.volume.empty() ? &config->volumes.front() : config->find_volume(name.volume);
-  Volume* volume =
-      settings != nullptr ? state.node->engine().volumes().find(settings->name) : nullptr;
+  const Volume* volume =
+      settings != nullptr ? state.node->engine().status().volumes().find(settings->name) : nullptr;
   if (volume == nullptr) return fail(Fault::invalid, "there is no export \"{}\"", name.volume);
 
   TRY(state.admission.enter());
   Client* client = nullptr;
   const Status added = without_exceptions([&]() -> Status {
-    TRY_ASSIGN(client, state.clients.add(*volume, settings->read_only, term, name.tag,
-                                         current_client_socket()));
+    TRY_ASSIGN(client, state.clients.add(*volume, settings->read_only, GatedPort(gate(), term),
+                                         name.tag, current_client_socket()));
     return {};
   });
   if (added.ok()) return client;
@@ -295,7 +295,7 @@ const char* on_export_description(void* handle) {
   const Pair::History history = plugin().node->pair().history();
   const uint64_t volume = history.origin + checksum(text_bytes(client_of(handle).volume.name), 0);
   return nbdkit_strdup_intern(ExportLabel{volume, history.flushed, history.unflushed, history.epoch,
-                                          plugin().run + client_of(handle).term,
+                                          plugin().run + client_of(handle).port.term(),
                                           !client_of(handle).volume.disk.info().zeroes_quickly}
                                   .text()
                                   .c_str());
@@ -311,8 +311,8 @@ int on_block_size(void* /*handle*/, uint32_t* minimum, uint32_t* preferred, uint
 
 int on_pread(void* handle, void* data, uint32_t count, uint64_t offset, uint32_t /*flags*/) {
   return request(handle, Operation::read, [&](Client& client) {
-    return gate().read(client.term, range_of(client, count, offset),
-                       {static_cast<std::byte*>(data), count});
+    return client.port.execute(
+        IoRequest::read(range_of(client, count, offset), {static_cast<std::byte*>(data), count}));
   });
 }
 
@@ -320,14 +320,15 @@ int on_pwrite(void* handle, const void* data, uint32_t count, uint64_t offset, u
   return request(handle, Operation::write, [&](Client& client) {
     const Bytes bytes(static_cast<const std::byte*>(data), count);
     return client.change([&] {
-      return gate().write(client.term, range_of(client, count, offset), bytes, fua(flags));
+      return client.port.execute(
+          IoRequest::write(range_of(client, count, offset), bytes, fua(flags)));
     });
   });
 }
 
 int on_flush(void* handle, uint32_t /*flags*/) {
   return request(handle, Operation::flush,
-                 [](Client& client) { return gate().flush(client.term); });
+                 [](Client& client) { return client.port.execute(IoRequest::flush()); });
 }
 
 // A zero is only logged, unless its answer has to wait for the disk.
@@ -344,10 +345,10 @@ int on_zero(void* handle, uint32_t count, uint64_t offset, uint32_t flags) {
     return -1;
   }
   return request(handle, Operation::zero, [&](Client& client) {
-    const RecordKind kind =
-        (flags & NBDKIT_FLAG_MAY_TRIM) != 0 ? RecordKind::hole : RecordKind::zero;
+    const bool may_unmap = (flags & NBDKIT_FLAG_MAY_TRIM) != 0;
     return client.change([&] {
-      return gate().zero(client.term, range_of(client, count, offset), kind, fua(flags));
+      return client.port.execute(
+          IoRequest::zero(range_of(client, count, offset), may_unmap, fua(flags)));
     });
   });
 }
@@ -365,7 +366,8 @@ int on_extents(void* handle, uint32_t count, uint64_t offset, uint32_t flags,
     const bool one = (flags & NBDKIT_FLAG_REQ_ONE) != 0;
     const Range range = range_of(client, count, offset)
                             .piece(address_of(client.volume.id, offset), one ? 256 * MiB : 8 * GiB);
-    TRY_ASSIGN(const RangeSet exact, gate().data_in(client.term, range));
+    RangeSet exact;
+    TRY(client.port.execute(IoRequest::block_status(range, exact)));
     // QEMU rounds a hole that ends within a sector up, and would skip the data after it.
     RangeSet data;
     for (const Range run : exact.within()) data.add(run.widen(512));
@@ -385,7 +387,7 @@ int on_extents(void* handle, uint32_t count, uint64_t offset, uint32_t flags,
 
 int on_cache(void* handle, uint32_t count, uint64_t offset, uint32_t /*flags*/) {
   return request(handle, Operation::other, [&](Client& client) {
-    return gate().prefetch(client.term, range_of(client, count, offset));
+    return client.port.execute(IoRequest::prefetch(range_of(client, count, offset)));
   });
 }
 

@@ -3,8 +3,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include "cache/api/engine.h"
 #include "cache/device/borrowed_device.h"
-#include "cache/engine.h"
 #include "cache/model/scheduler.h"
 #include "server/config/values.h"
 #include "server/trace/trace.h"
@@ -46,9 +46,10 @@ Status send_requests(Runtime& runtime, Engine& engine, const std::vector<TraceRe
       const TraceRequest& request = trace[next++];
       if (begin + request.at > runtime.now()) runtime.sleep(begin + request.at - runtime.now());
       for (const Range piece : Pieces(request.range, MiB)) {
-        const Status done = request.write
-                                ? engine.write(piece, zeroes.span(0, piece.size()), nullptr)
-                                : engine.read(piece, scratch.span(0, piece.size()));
+        const Status done =
+            request.write
+                ? engine.io().execute(IoRequest::write(piece, zeroes.span(0, piece.size())))
+                : engine.io().execute(IoRequest::read(piece, scratch.span(0, piece.size())));
         if (!done.ok()) failure = done;
       }
     }
@@ -87,7 +88,7 @@ Result<nlohmann::ordered_json> replay(Runtime& runtime, const ReplayOptions& opt
   if (!options.svg.empty())
     TRY(write_file(options.svg, draw_timeline(disk.naps(), begin, runtime.now())));
 
-  const Volume& volume = engine->volumes().numbered(0);
+  const Volume& volume = engine->status().volumes().numbered(0);
   const auto hits =
       static_cast<double>(volume.read_from_memory.total() + volume.read_from_ssd.total());
   const double reads = hits + static_cast<double>(volume.read_from_disk.total());
@@ -100,7 +101,7 @@ Result<nlohmann::ordered_json> replay(Runtime& runtime, const ReplayOptions& opt
                                 {"read_hit_ratio", reads > 0 ? hits / reads : 1.0},
                                 {"requests", trace.size()},
                                 {"hdd_read_bytes", volume.disk.traffic().bytes_read.load()},
-                                {"ssd_written_bytes", engine->store().device->bytes_written()},
+                                {"ssd_written_bytes", engine->status().usage().written_bytes},
                                 {"modelled", true}};
 }
 

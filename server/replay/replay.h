@@ -3,7 +3,7 @@
 // real device.
 #pragma once
 
-#include "cache/format.h"
+#include "cache/api/offline.h"
 #include "cache/model/model_devices.h"
 
 namespace dormouse {

@@ -9,7 +9,7 @@
 
 #include <filesystem>
 
-#include "cache/ring/write_ring.h"
+#include "cache/ring/record.h"
 
 namespace dormouse {
 namespace {
@@ -22,7 +22,7 @@ std::string boot_id() {
 }  // namespace
 
 uint64_t ring_bytes_for(uint64_t memory_bytes) {
-  return std::clamp(round_down(memory_bytes / 16, MiB), WriteRing::kMinBytes, 64 * MiB);
+  return std::clamp(round_down(memory_bytes / 16, MiB), kMinRingBytes, 64 * MiB);
 }
 
 // Returns true if the file holds a ring that was made since this boot.
@@ -33,7 +33,7 @@ Result<bool> RingFile::map_existing() {
   struct stat status {};
   if (fstat(file_.get(), &status) != 0) return system_failure(errno, path_);
   const auto size = static_cast<uint64_t>(status.st_size);
-  if (size < kPageBytes + WriteRing::kMinBytes || size > WriteRing::kMaxBytes) return false;
+  if (size < kPageBytes + kMinRingBytes || size > kMaxRingBytes) return false;
   TRY_ASSIGN(mapping_, Mapping::shared(file_, size));
   const std::string boot = boot_id();
   return same_bytes(mapping_.span().first(boot.size()), text_bytes(boot));
@@ -81,7 +81,7 @@ Result<RingFile> RingFile::open_existing(const std::string& run_dir) {
     if (usable) return ring;
     ring.file_ = Descriptor();
   }
-  TRY_ASSIGN(ring.mapping_, Mapping::anonymous(kPageBytes + WriteRing::kMinBytes));
+  TRY_ASSIGN(ring.mapping_, Mapping::anonymous(kPageBytes + kMinRingBytes));
   return ring;
 }
 

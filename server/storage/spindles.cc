@@ -84,7 +84,7 @@ void Spindles::note_reopened(const VolumeConfig& volume, const std::shared_ptr<S
   spindle->replace_driver(driver.ok() ? std::move(*driver) : nullptr, driver.status().message());
 }
 
-void Spindles::forget_unused_by(const std::vector<Volume*>& volumes) {
+void Spindles::forget_unused_by(const std::vector<const Volume*>& volumes) {
   const auto unused = [&](const auto& entry) {
     return std::none_of(volumes.begin(), volumes.end(), [&](const Volume* volume) {
       return &volume->disk.spindle() == entry.second.get();

@@ -4,7 +4,7 @@
 
 #include <map>
 
-#include "cache/flow/volume.h"
+#include "cache/volume/volume.h"
 #include "server/config/config.h"
 
 namespace dormouse {
@@ -18,7 +18,7 @@ class Spindles {
   // Call this when the volume's disk has been plugged in, perhaps under another name. The spindle
   // gets a new driver.
   void note_reopened(const VolumeConfig& volume, const std::shared_ptr<Spindle>& spindle);
-  void forget_unused_by(const std::vector<Volume*>& volumes);
+  void forget_unused_by(const std::vector<const Volume*>& volumes);
 
  private:
   // Chooses a spindle by volume.power.driver. `disk` is the whole disk that holds the volume, or

@@ -63,8 +63,7 @@ Status check_paths_are_plausible(const Config& config, const RingFile& ring,
   }
   if (config.pair.shared_disks || config.format.overwrite_foreign_data) return {};
   for (const VolumeSetup& volume : volumes) {
-    std::vector<Repair> unused;
-    if (!read_root(*volume.device, unused).ok()) continue;
+    if (!inspect_superblock(*volume.device).ok()) continue;
     return fail(Fault::refused,
                 "volume \"{}\": {} holds a Dormouse cache; are cache.device and backing swapped? "
                 "To export it anyway, run `dormouse format --overwrite-foreign-data`",
@@ -78,7 +77,7 @@ Status check_paths_are_plausible(const Config& config, const RingFile& ring,
 DiskOpener::DiskOpener(Runtime& runtime)
     : runtime_(runtime), spindles_(std::make_shared<Spindles>(runtime)) {}
 
-void DiskOpener::forget_spindles_unused_by(const std::vector<Volume*>& volumes) {
+void DiskOpener::forget_spindles_unused_by(const std::vector<const Volume*>& volumes) {
   spindles_->forget_unused_by(volumes);
 }
 
@@ -150,7 +149,7 @@ Status check_memory(const Config& config, const Geometry& geometry) {
       "this node needs {} of memory ({} for cache.memory, {} for the map of its sets), and has {}; "
       "lower cache.memory, or format with a smaller cache.size or a larger cache.block_size",
       format_size(needed), format_size(config.memory_bytes),
-      format_size(SetTable::memory_bytes(geometry)), format_size(memory_limit()));
+      format_size(Engine::set_map_memory(geometry)), format_size(memory_limit()));
 }
 
 Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener& disks,
@@ -161,10 +160,9 @@ Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener
   TRY_ASSIGN(auto cache, open_cache_device(config));
   TRY_ASSIGN(auto volumes, disks.open_all(config, rebind ? DiskOpener::IfAbsent::fail
                                                          : DiskOpener::IfAbsent::go_on));
-  std::vector<Repair> unused;
-  TRY_ASSIGN(const Root root, read_root(*cache, unused));
-  TRY(check_memory(config, root.geometry));
-  TRY_ASSIGN(const bool shared, disks_are_shared(root, config.pair));
+  TRY_ASSIGN(const Superblock superblock, inspect_superblock(*cache));
+  TRY(check_memory(config, superblock.geometry));
+  TRY_ASSIGN(const bool shared, disks_are_shared(superblock, config.pair));
 
   TRY_ASSIGN(RingFile ring, RingFile::open(config.run_dir, ring_bytes_for(config.memory_bytes)));
   const EngineOptions options{config.memory_bytes, {.rebind = rebind, .shared = shared}};

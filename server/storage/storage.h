@@ -1,7 +1,7 @@
 // From a configuration to devices and an engine.
 #pragma once
 
-#include "cache/engine.h"
+#include "cache/api/engine.h"
 #include "server/config/config.h"
 #include "server/storage/ring_file.h"
 #include "server/storage/spindles.h"
@@ -22,7 +22,7 @@ class DiskOpener {
   Result<std::vector<VolumeSetup>> open_all(const Config& config,
                                             IfAbsent if_absent = IfAbsent::fail);
   // So that a disk which is used again gets the settings of its new volume.
-  void forget_spindles_unused_by(const std::vector<Volume*>& volumes);
+  void forget_spindles_unused_by(const std::vector<const Volume*>& volumes);
 
  private:
   Runtime& runtime_;

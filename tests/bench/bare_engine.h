@@ -1,8 +1,8 @@
 #pragma once
 
+#include "cache/api/engine.h"
+#include "cache/api/offline.h"
 #include "cache/device/borrowed_device.h"
-#include "cache/engine.h"
-#include "cache/format.h"
 #include "cache/model/model_devices.h"
 
 namespace dormouse::bench {

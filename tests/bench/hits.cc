@@ -75,11 +75,13 @@ class Dormouse {
     disk_.stamped = true;
     const Buffer scratch(MiB);
     for (const Range piece : Pieces({0, GiB}, MiB))
-      CHECK(node_.engine->read(piece, scratch.span()).ok());
+      CHECK(node_.engine->io().execute(IoRequest::read(piece, scratch.span())).ok());
     disk_.stamped = false;  // so a miss would now fail the check
   }
   void read(uint64_t page, MutableBytes out) const {
-    CHECK(node_.engine->read(Range::sized(page * kPageBytes, kPageBytes), out).ok());
+    CHECK(node_.engine->io()
+              .execute(IoRequest::read(Range::sized(page * kPageBytes, kPageBytes), out))
+              .ok());
   }
 
  private:

@@ -45,17 +45,20 @@ double seconds_for(Target target, Job job, const Ranges& ranges,
     const auto flush = [&] {
       if (!node) return bare.flush();
       return mode == WriteMode::write_back
-                 ? node->engine->sync()
-                 : node->engine->write_through(*node->engine->volumes().find(0));
+                 ? node->engine->io().execute(IoRequest::flush())
+                 : node->engine->admin().write_through(*node->engine->status().volumes().find(0));
     };
     const Buffer buffer = Buffer::zeroed(MiB);
     const Instant began = runtime.now();
     for (const Range range : ranges) {
       const MutableBytes bytes = buffer.span(0, range.size());
       if (job == Job::read) {
-        CHECK((node ? node->engine->read(range, bytes) : bare.read(range.begin, bytes)).ok());
+        CHECK((node ? node->engine->io().execute(IoRequest::read(range, bytes))
+                    : bare.read(range.begin, bytes))
+                  .ok());
       } else {
-        CHECK((node ? node->engine->write(range, bytes, nullptr) : bare.write(range.begin, bytes))
+        CHECK((node ? node->engine->io().execute(IoRequest::write(range, bytes))
+                    : bare.write(range.begin, bytes))
                   .ok());
       }
       if (job == Job::write_each_durably) CHECK(flush().ok());

@@ -1,4 +1,4 @@
-// Recovery: the root, the set map and the log.
+// Recovery: the superblock, the set map and the log.
 #include "tests/fuzz/targets.h"
 #include "tests/support/cluster.h"
 
@@ -13,48 +13,49 @@ void scribble(FuzzedDataProvider& input, MutableBytes bytes) {
 }
 
 // The layouts are those of docs/disk-format.md.
-void damage_root(FuzzedDataProvider& input, Medium& ssd) {
-  std::string root = ssd.peek(Range::sized(Geometry::root_offset(0), kPageBytes));
+void damage_superblock(FuzzedDataProvider& input, Medium& ssd) {
+  std::string superblock = ssd.peek(Range::sized(Geometry::superblock_offset(0), kPageBytes));
   const MutableBytes body =
-      writable_bytes(root).subspan(24, load<uint32_t>(text_bytes(root).subspan(12)));
+      writable_bytes(superblock).subspan(24, load<uint32_t>(text_bytes(superblock).subspan(12)));
   scribble(input, body);
-  copy_bytes(writable_bytes(root).subspan(16),
+  copy_bytes(writable_bytes(superblock).subspan(16),
              bytes_of(uint64_t{checksum(body, uint64_t{kFormatVersion} << 32 | body.size())}));
-  ssd.poke(Geometry::root_offset(0), text_bytes(root));
+  ssd.poke(Geometry::superblock_offset(0), text_bytes(superblock));
 }
 
-void damage_map(FuzzedDataProvider& input, Medium& ssd, const Root& root) {
-  std::string page = ssd.peek(Range::sized(root.geometry.map_offset(0), kPageBytes));
+void damage_map(FuzzedDataProvider& input, Medium& ssd, const Superblock& superblock) {
+  std::string page = ssd.peek(Range::sized(superblock.geometry.map_offset(0), kPageBytes));
   const MutableBytes entries = writable_bytes(page).subspan(Geometry::kMapPageHeaderBytes);
-  scribble(input, entries.first(4 * root.geometry.map_entry_bytes()));
-  copy_bytes(writable_bytes(page), bytes_of(uint64_t{checksum(entries, root.cache_id)}));
-  ssd.poke(root.geometry.map_offset(0), text_bytes(page));
+  scribble(input, entries.first(4 * superblock.geometry.map_entry_bytes()));
+  copy_bytes(writable_bytes(page), bytes_of(uint64_t{checksum(entries, superblock.cache_id)}));
+  ssd.poke(superblock.geometry.map_offset(0), text_bytes(page));
 }
 
-void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Root& root, uint64_t position) {
+void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Superblock& superblock,
+                 uint64_t position) {
   std::string payloads;
   Batch batch;
   for (int count = input.ConsumeIntegralInRange(0, 4); count > 0; --count)
     batch.records.push_back(fuzzed_record(input, payloads));
   if (input.ConsumeBool()) {
-    const uint64_t unit = root.geometry.set_bytes >> input.ConsumeIntegralInRange(0, 1);
-    const Placement placement{Range::sized(input.ConsumeIntegral<uint8_t>() * unit, unit),
-                              input.ConsumeIntegral<uint8_t>(),
-                              std::vector<uint32_t>(input.ConsumeIntegralInRange<size_t>(3, 5))};
+    const uint64_t unit = superblock.geometry.set_bytes >> input.ConsumeIntegralInRange(0, 1);
+    const BulkSet bulk_set{Range::sized(input.ConsumeIntegral<uint8_t>() * unit, unit),
+                           input.ConsumeIntegral<uint8_t>(),
+                           std::vector<uint32_t>(input.ConsumeIntegralInRange<size_t>(3, 5))};
     std::vector<std::byte> payload;
-    batch.records.push_back(placement.encode(input.ConsumeIntegral<uint8_t>(), payload));
+    batch.records.push_back(bulk_set.encode(input.ConsumeIntegral<uint8_t>(), payload));
     payloads.append(reinterpret_cast<const char*>(payload.data()), payload.size());
   }
   batch.payload = text_bytes(payloads);
   FrameHeader header{.position = position,
-                     .session = root.log.session,
+                     .session = superblock.log.session,
                      .durable = input.ConsumeIntegral<uint16_t>(),
                      .last_sequence = input.ConsumeIntegral<uint64_t>(),
                      .accounted_sequence = input.ConsumeIntegral<uint64_t>()};
   const Buffer frame(frame_bytes_for(batch));
-  encode_frame(header, batch, root.cache_id, frame.span());
+  encode_frame(header, batch, superblock.cache_id, frame.span());
   if (input.ConsumeBool()) scribble(input, frame.span());
-  ssd.poke(root.geometry.log_offset() + position, frame.span());
+  ssd.poke(superblock.geometry.log_offset() + position, frame.span());
 }
 
 const Cluster::Options kOptions{.volume_bytes = {64 * KiB, 5120}};
@@ -68,19 +69,19 @@ struct Remains {
       Cluster cluster(scheduler, runtime, kOptions);
       cluster.set_up();
       const Bytes data = text_bytes(kData);
-      CHECK(cluster.write(0, {0, data.size()}, data).ok() && cluster.engine().drain().ok());
+      CHECK(cluster.write(0, {0, data.size()}, data).ok() && cluster.engine().admin().drain().ok());
       CHECK(cluster.write(0, Range::sized(32 * KiB, data.size()), data, true).ok());
       CHECK(cluster.write(0, {100, 200}, data.first(100), true).ok());
       CHECK(cluster.write(0, {300, 400}, data.first(100)).ok());
-      root = cluster.engine().store().root();
-      head = cluster.engine().store().log.position().head;
+      superblock = cluster.engine().status().superblock();
+      head = cluster.engine().components().store->log.position().head;
       cluster.kill(0);
       machine = std::move(cluster.machine(0));
     });
   }
 
   Cluster::Machine machine;
-  Root root;
+  Superblock superblock;
   uint64_t head = 0;
 };
 
@@ -96,15 +97,15 @@ void fuzz_cache(FuzzedDataProvider& input) {
     machine.disks[0] = kRemains.machine.disks[0]->clone();
     machine.ring = kRemains.machine.ring;
 
-    if (input.ConsumeBool()) damage_root(input, *machine.ssd);
-    if (input.ConsumeBool()) damage_map(input, *machine.ssd, kRemains.root);
-    if (input.ConsumeBool()) forge_frame(input, *machine.ssd, kRemains.root, kRemains.head);
+    if (input.ConsumeBool()) damage_superblock(input, *machine.ssd);
+    if (input.ConsumeBool()) damage_map(input, *machine.ssd, kRemains.superblock);
+    if (input.ConsumeBool()) forge_frame(input, *machine.ssd, kRemains.superblock, kRemains.head);
     if (input.ConsumeBool())
       scribble(input, writable_bytes(machine.ring).first(kPageBytes + 8 * sizeof(Record)));
     if (!cluster.start(0).ok()) return;
     std::ignore = cluster.read(0, cluster.volume(0));
     std::ignore = cluster.write(0, {0, kData.size()}, text_bytes(kData), true);
-    std::ignore = cluster.engine().drain();
+    std::ignore = cluster.engine().admin().drain();
   });
 }
 

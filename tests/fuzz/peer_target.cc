@@ -64,7 +64,7 @@ void fuzz_peer(FuzzedDataProvider& input) {
     const std::shared_ptr<Channel> channel = *stranger->dial({"", 1}, kNever);
     talk(input, cluster, *channel);
     runtime.sleep(300ms);
-    CHECK(cluster.engine(1).drain().ok());
+    CHECK(cluster.engine(1).admin().drain().ok());
   });
 }
 

@@ -16,7 +16,7 @@ inline Record fuzzed_record(FuzzedDataProvider& input, std::string& payloads) {
   Record record{.sequence = input.ConsumeIntegral<uint8_t>(),
                 .epoch = input.ConsumeIntegralInRange<uint64_t>(0, 3)};
   record.kind = static_cast<RecordKind>(input.ConsumeIntegralInRange<uint32_t>(0, 6));
-  if (record.kind == RecordKind::placed) record.ring_offset = input.ConsumeIntegral<uint8_t>();
+  if (record.kind == RecordKind::bulk_set) record.ring_offset = input.ConsumeIntegral<uint8_t>();
   record.address =
       address_of(input.ConsumeIntegralInRange<VolumeId>(0, 2),
                  input.ConsumeIntegral<uint64_t>() >> input.ConsumeIntegralInRange(0, 63));

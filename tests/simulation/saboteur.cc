@@ -29,9 +29,9 @@ void Saboteur::do_a_chore() {
   }
   const auto chore = [=](Cluster::Life& life) {
     if (kind == 0) return life.pair->drain();
-    if (kind == 1) return life.engine->sleep_disks();
-    if (kind == 2) return life.engine->wake_disks();
-    life.engine->volumes().numbered(volume).mode = mode;
+    if (kind == 1) return life.engine->admin().sleep_disks();
+    if (kind == 2) return life.engine->admin().wake_disks();
+    life.engine->components().store->volumes.numbered(volume).mode = mode;
     return Status();
   };
   in_background([=, this] { return cluster_.call(node, chore); });
@@ -82,9 +82,10 @@ Status Saboteur::await_disks() {
     for (size_t node = 0; node < cluster_.size(); ++node) {
       // A node finds out that a disk has been unplugged only when it uses it.
       const auto try_disks = [](Cluster::Life& life) {
-        const Status woken = life.engine->wake_disks();
-        return life.engine->problems().empty() && !woken.is(Fault::io) ? Status()
-                                                                       : fail(Fault::io, "not yet");
+        const Status woken = life.engine->admin().wake_disks();
+        return life.engine->status().problems().empty() && !woken.is(Fault::io)
+                   ? Status()
+                   : fail(Fault::io, "not yet");
       };
       if (!cluster_.call(node, try_disks).ok()) return false;
     }

@@ -11,9 +11,9 @@ std::string ring_contents(const Cluster::Life& life) {
   return {reinterpret_cast<const char*>(life.ring.span().data()), life.ring.size()};
 }
 
-peer::PairState state_in(const Root& root) {
+peer::PairState state_in(const Superblock& superblock) {
   peer::PairState state;
-  state.ParseFromString(root.pair_state);
+  state.ParseFromString(superblock.pair_state);
   return state;
 }
 
@@ -105,7 +105,7 @@ std::vector<VolumeSetup> Cluster::open_disks(size_t index, Runtime& process, con
 Status Cluster::format(size_t index, FormatOptions format_options) {
   // Stands in for a node, so that a power cut can strike it.
   const auto life = machine(index).life = std::make_shared<Life>();
-  life->ring = Buffer::zeroed(WriteRing::kMinBytes);
+  life->ring = Buffer::zeroed(kMinRingBytes);
   copy_bytes(life->ring.span(), text_bytes(machine(index).ring));
   const Medium::Hook hook = hook_for(index, *life, false);
   const auto geometry =
@@ -135,7 +135,8 @@ Status Cluster::open_node(size_t index, Life& life) {
                               .shared_disks = options.shared_disks,
                               .generation_interval = options.generation_interval,
                               .resync_bytes_per_second = options.resync_bytes_per_second};
-  TRY_ASSIGN(const bool shared, disks_are_shared(stored_root(index).value_or(Root()), settings));
+  TRY_ASSIGN(const bool shared,
+             disks_are_shared(stored_superblock(index).value_or(Superblock()), settings));
   const EngineOptions engine_options{options.memory_bytes, {.shared = shared}};
   TRY_ASSIGN(life.engine,
              Engine::open(process,
@@ -152,8 +153,8 @@ Status Cluster::open_node(size_t index, Life& life) {
     if (serving && index == kClone && life.alive)
       split_brain_ = fail(Fault::invalid, "two writers: a clone has begun to serve");
   };
-  TRY_ASSIGN(life.pair, Pair::open({process, *life.engine, *life.network, rdma_, life.arbiter.get(),
-                                    settings, fence},
+  TRY_ASSIGN(life.pair, Pair::open({process, life.engine->replication(), *life.network, rdma_,
+                                    life.arbiter.get(), settings, fence},
                                    on_role));
   if (life.alive) machine(index).unstarted_since_power_cut = false;
   life.engine->start();
@@ -173,7 +174,7 @@ void Cluster::boot(size_t index) {
   if (options.paired && options.etcd)
     life->arbiter = etcd.client(*life->process, machine(index).identity,
                                 [&alive = life->alive] { return alive; });
-  life->ring = Buffer::zeroed(WriteRing::kMinBytes);
+  life->ring = Buffer::zeroed(kMinRingBytes);
   copy_bytes(life->ring.span(), text_bytes(machine(index).ring));
 
   // A dead process cannot reach anything, so its objects can be taken down at leisure.
@@ -227,19 +228,19 @@ Status Cluster::stop(size_t index) {
   });
 }
 
-std::optional<Root> Cluster::stored_root(size_t index) {
-  std::vector<Repair> repairs;
+std::optional<Superblock> Cluster::stored_superblock(size_t index) {
+  std::vector<CopyRepair> repairs;
   const Medium::Hook faults = machine(index).ssd->faults.exchange({});
-  Result<Root> root = read_root(*machine(index).ssd->open(runtime), repairs);
+  Result<Superblock> superblock = read_superblock(*machine(index).ssd->open(runtime), repairs);
   machine(index).ssd->faults.set(faults);
-  return root.ok() ? std::optional(*root) : std::nullopt;
+  return superblock.ok() ? std::optional(*superblock) : std::nullopt;
 }
 
 // The promise covers unflushed writes only while the other node is in sync and has its memory.
 bool Cluster::only_copy_of_unflushed(size_t index) {
   if (!options.paired) return true;
-  const std::optional<Root> own = stored_root(index);
-  const std::optional<Root> other = stored_root(1 - index);
+  const std::optional<Superblock> own = stored_superblock(index);
+  const std::optional<Superblock> other = stored_superblock(1 - index);
   if (!own || !other) return true;
   const peer::PairState ours = state_in(*own);
   const peer::PairState theirs = state_in(*other);
@@ -356,10 +357,8 @@ Status Cluster::write(size_t index, Range range, Bytes data, bool durable) {
   return call(index, [&](Life& life) -> Status {
     Gate& gate = life.pair->gate();
     TRY_ASSIGN(const Term term, gate.admit());
-    TRY(data.empty()
-            ? gate.zero(term, range, range.begin % 3 == 0 ? RecordKind::zero : RecordKind::hole,
-                        durable)
-            : gate.write(term, range, data, durable));
+    TRY(data.empty() ? gate.perform(term, IoRequest::zero(range, range.begin % 3 != 0, durable))
+                     : gate.perform(term, IoRequest::write(range, data, durable)));
     if (!life.alive) return down();
     const uint64_t epoch = life.pair->status().epoch;
     if (epoch < epoch_before)
@@ -376,7 +375,7 @@ Status Cluster::flush(size_t index) {
   return call(index, [&](Life& life) -> Status {
     const Oracle::Tick tick = oracle.begin_flush();
     TRY_ASSIGN(const Term term, life.pair->gate().admit());
-    TRY(life.pair->gate().flush(term));
+    TRY(life.pair->gate().perform(term, IoRequest::flush()));
     if (life.alive && options.flush_to_media) oracle.acknowledge_flush(tick);
     return {};
   });
@@ -386,7 +385,7 @@ Status Cluster::read(size_t index, Range range, std::string* out) {
   return call(index, [&](Life& life) -> Status {
     std::string data(range.size(), '\0');
     TRY_ASSIGN(const Term term, life.pair->gate().admit());
-    TRY(life.pair->gate().read(term, range, writable_bytes(data)));
+    TRY(life.pair->gate().perform(term, IoRequest::read(range, writable_bytes(data))));
     if (!life.alive) return down();
     const Status checked = oracle.check(range, text_bytes(data));
     if (out != nullptr) *out = std::move(data);

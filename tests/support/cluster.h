@@ -1,6 +1,8 @@
 #pragma once
 
-#include "cache/format.h"
+#include "cache/api/engine.h"
+#include "cache/api/offline.h"
+#include "cache/engine/components.h"
 #include "cache/model/scheduler.h"
 #include "replication/role/pair.h"
 #include "tests/support/fake_etcd.h"
@@ -8,6 +10,8 @@
 #include "tests/support/oracle.h"
 
 namespace dormouse::testing {
+
+constexpr bool kMayUnmap = true;  // for IoRequest::zero()
 
 // One or two machines that run the real engine and replication code on a Scheduler, over fake
 // disks, network and etcd, with an oracle for what their clients may see. Use it from a fiber.
@@ -52,7 +56,7 @@ class Cluster {
     std::unique_ptr<Medium> ssd;
     std::vector<std::shared_ptr<Medium>> disks;
     std::string ring;                        // between lives; empty after a power cut
-    bool unstarted_since_power_cut = false;  // so its root may not record that loss
+    bool unstarted_since_power_cut = false;  // so its superblock may not record that loss
     std::shared_ptr<Life> life;
     std::map<size_t, DiskFault> disk_faults;  // by volume
     std::map<size_t, int> unpluggings;        // after one, a disk must be opened again
@@ -132,7 +136,7 @@ class Cluster {
   Medium::Hook hook_for(size_t index, const Life& life, bool is_disk);
   void end_life(size_t index, bool silently);
   bool only_copy_of_unflushed(size_t index);
-  std::optional<Root> stored_root(size_t index);
+  std::optional<Superblock> stored_superblock(size_t index);
 
   Scheduler& scheduler_;
   NoRdma rdma_;

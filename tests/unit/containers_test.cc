@@ -120,7 +120,7 @@ TEST(PageCache, AScanLeavesTheWorkingSetAlone) {
 
 TEST(WriteRing, RecoversExactlyTheRecordsThatWereNotLogged) {
   const auto runtime = quiet_runtime();
-  const Buffer memory = Buffer::zeroed(WriteRing::kMinBytes);
+  const Buffer memory = Buffer::zeroed(kMinRingBytes);
   Random random(5);
   std::vector<std::string> payloads{""};
   WriteRing ring(*runtime, memory.span());

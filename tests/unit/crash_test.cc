@@ -114,7 +114,8 @@ TEST_P(CrashInMode, APowerCutKeepsEveryFlushedWrite) { sweep({.mode = GetParam()
 TEST_P(CrashInMode, APowerCutAcrossAChangeOfMode) {
   const auto change_to = [](WriteMode mode) {
     return [mode](Cluster& cluster) {
-      if (cluster.machine(0).life) cluster.engine().volumes().find(0)->mode = mode;
+      if (cluster.machine(0).life)
+        cluster.engine().components().store->volumes.find(0)->mode = mode;
     };
   };
   sweep({}, kCutPower, 24, change_to(GetParam()));
@@ -143,7 +144,7 @@ TEST(Crash, AFormatLeavesTheOldCacheOrTheNew) {
             std::ignore = cluster.format(0, other);
           }
           ASSERT_OK(cluster.start(0));
-          const bool is_new = cluster.engine().store().geometry.set_bytes == other.set_bytes;
+          const bool is_new = cluster.engine().status().geometry().set_bytes == other.set_bytes;
           outcomes.insert(is_new);
           // No record of the earlier format may show through the new one.
           if (is_new) cluster.oracle = {};
@@ -159,7 +160,7 @@ TEST(Crash, ATinyLogWrapsWithARestartEachTimeAtFarOffsets) {
     const std::array bases{uint64_t{0}, 4 * GiB - 64 * KiB, 2 * TiB - 64 * KiB,
                            kMaxVolumeBytes - 256 * KiB};
     for (uint64_t lap = 1; lap <= 30; ++lap) {
-      while (cluster.engine().store().log.position().head < lap * MiB) {
+      while (cluster.engine().components().store->log.position().head < lap * MiB) {
         const uint64_t begin =
             bases.at(cluster.random()() % 4) + pick(cluster.random(), 0, 128 * KiB);
         ASSERT_OK(write_random(
@@ -172,24 +173,24 @@ TEST(Crash, ATinyLogWrapsWithARestartEachTimeAtFarOffsets) {
       ASSERT_OK(cluster.start(0));
       for (const uint64_t base : bases) ASSERT_OK(cluster.read(0, Range::sized(base, 256 * KiB)));
     }
-    ASSERT_OK(cluster.engine().drain());
-    EXPECT_EQ(cluster.engine().store().log.fullness(), 0);
-    EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
-    EXPECT_EQ(cluster.engine().store().sets.usage().dirty_sets, 0U);
+    ASSERT_OK(cluster.engine().admin().drain());
+    EXPECT_EQ(cluster.engine().components().store->log.fullness(), 0);
+    EXPECT_EQ(cluster.engine().status().dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine().components().store->sets.usage().dirty_sets, 0U);
   });
 }
 
 TEST(Crash, OnlyWhatWasDirtyIsWrittenBackAfterwards) {
   with_cluster(roomy(), [](Cluster& cluster) {
     ASSERT_OK(write_random(cluster, {0, 10 * MiB}));
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     ASSERT_OK(write_random(cluster, {MiB, MiB + 100 * KiB}));
     ASSERT_OK(cluster.flush(0));
     cluster.cut_power(0);
     const Medium& disk = *cluster.machine(0).disks[0];
     const uint64_t before = disk.bytes_written;
     ASSERT_OK(cluster.start(0));
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     EXPECT_EQ(disk.bytes_written - before, 100 * KiB);
   });
 }

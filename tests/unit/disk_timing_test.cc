@@ -19,7 +19,7 @@ TEST(SoundDisk, OneThatBuffersWritesGetsTimeToFlushThem) {
       });
       for (uint64_t i = 0; i < 2500; ++i)
         ASSERT_OK(write_random(cluster, Range::sized(i * 8 * KiB, bytes)));
-      EXPECT_OK(cluster.engine().drain());
+      EXPECT_OK(cluster.engine().admin().drain());
       EXPECT_LT(most_buffered, 1100);
       cluster.machine(0).disks[0]->faults.set({});
     });
@@ -54,8 +54,8 @@ TEST(SoundDisk, ZeroingTakesLargeStepsOnlyWhileTheyAreQuick) {
     cluster.set_up();
     Engine& engine = cluster.engine();
     const uint64_t requests = disk.requests;
-    ASSERT_OK(engine.zero({0, 64 * GiB}, RecordKind::hole, nullptr));
-    ASSERT_OK(engine.drain());
+    ASSERT_OK(engine.io().execute(IoRequest::zero({0, 64 * GiB}, kMayUnmap)));
+    ASSERT_OK(engine.admin().drain());
     EXPECT_LT(disk.requests - requests, 200U);
 
     disk.faults.set([&](Access access, Range range) {
@@ -63,8 +63,8 @@ TEST(SoundDisk, ZeroingTakesLargeStepsOnlyWhileTheyAreQuick) {
         cluster.runtime.sleep(from_seconds(static_cast<double>(range.size()) / 20e6));
       return Status();
     });
-    ASSERT_OK(engine.zero({0, 2 * GiB}, RecordKind::zero, nullptr));
-    EXPECT_OK(engine.drain());
+    ASSERT_OK(engine.io().execute(IoRequest::zero({0, 2 * GiB}, !kMayUnmap)));
+    EXPECT_OK(engine.admin().drain());
   });
 }
 
@@ -79,7 +79,7 @@ TEST(SoundDisk, OneThatSleepsByItselfGetsTimeToSpinUpAndIsNotSlow) {
     for (int round = 0; round < 5; ++round) {
       shelf.runtime.sleep(1h);
       ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 100}));
-      ASSERT_OK(shelf.engine->drain());
+      ASSERT_OK(shelf.engine->admin().drain());
       EXPECT_EQ(shelf.problems(), "");
     }
   });
@@ -87,13 +87,13 @@ TEST(SoundDisk, OneThatSleepsByItselfGetsTimeToSpinUpAndIsNotSlow) {
 
 TEST(StuckData, DrivesNoOtherVolumeToItsDisk) {
   with_shelf(2, [](Shelf& shelf) {
-    shelf.unplug(kSick);
-    EXPECT_FAILS(shelf.scatter(kSick, 3 * KiB, 32 * KiB), "has filled its share");
+    shelf.unplug(kImpaired);
+    EXPECT_FAILS(shelf.scatter(kImpaired, 3 * KiB, 32 * KiB), "has filled its share");
     // Never idle, so that nothing is written back for that reason.
     for (uint64_t round = 0; round < 600; ++round) {
       if (round % 30 == 0) ASSERT_OK(shelf.write(kGood, Range::sized(MiB + round * 8 * KiB, 512)));
       ASSERT_OK(shelf.write(kGood, {0, 3 * KiB}));
-      ASSERT_OK(shelf.engine->sync());
+      ASSERT_OK(shelf.engine->io().execute(IoRequest::flush()));
       shelf.runtime.sleep(1ms);
     }
     EXPECT_EQ(shelf.bays[kGood].disk->bytes_written, 0U);
@@ -109,7 +109,7 @@ TEST(StuckData, IsNotRelocatedForEverInASmallLog) {
       shelf.unplug(0);
       EXPECT_FAILS(shelf.scatter(0, bytes, 64 * KiB), "has filled its share");
       shelf.runtime.sleep(1min);
-      const Log& log = shelf.engine->store().log;
+      const Log& log = shelf.engine->components().store->log;
       const uint64_t head = log.position().head;
       shelf.runtime.sleep(1min);
       EXPECT_LT(log.position().head - head, MiB);

@@ -6,21 +6,21 @@ namespace {
 
 TEST(AbsentDisk, TheOthersServeAndDrainAndItRejoinsWithItsDirtyData) {
   with_shelf(2, [](Shelf& shelf) {
-    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {0, MiB + 100}));
+    for (const VolumeId id : {kGood, kImpaired}) ASSERT_OK(shelf.write(id, {0, MiB + 100}));
     ASSERT_OK(shelf.stop());
-    shelf.unplug(kSick);
+    shelf.unplug(kImpaired);
     for (int starts = 0; starts < 2; ++starts) {
       ASSERT_OK(shelf.start());
       EXPECT_EQ(shelf.problems(), "disk-absent v1");
-      EXPECT_EQ(shelf.volume(kSick).size_bytes(), kDiskBytes);
-      EXPECT_OK(shelf.check(kSick, {0, MiB}));
-      EXPECT_LT(shelf.time([&] { EXPECT_FAILS(shelf.check(kSick), "no such device"); }), 1s);
-      EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
-      EXPECT_EQ(shelf.engine->store().dirty_bytes(kGood), 0U);
+      EXPECT_EQ(shelf.volume(kImpaired).size_bytes(), kDiskBytes);
+      EXPECT_OK(shelf.check(kImpaired, {0, MiB}));
+      EXPECT_LT(shelf.time([&] { EXPECT_FAILS(shelf.check(kImpaired), "no such device"); }), 1s);
+      EXPECT_FAILS(shelf.engine->admin().drain(), "still dirty: \"v1\"");
+      EXPECT_EQ(shelf.engine->components().store->dirty_bytes(kGood), 0U);
       ASSERT_OK(shelf.stop());
     }
     ASSERT_OK(shelf.start());
-    shelf.bays[kSick].plugged = true;
+    shelf.bays[kImpaired].plugged = true;
     shelf.runtime.sleep(10s);
     EXPECT_EQ(shelf.problems(), "");
     EXPECT_OK(shelf.check_everything());
@@ -30,11 +30,11 @@ TEST(AbsentDisk, TheOthersServeAndDrainAndItRejoinsWithItsDirtyData) {
 TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
   for (const bool same_identity : {false, true}) {
     with_shelf(2, [&](Shelf& shelf) {
-      ASSERT_OK(shelf.write(kSick, {2 * MiB, 3 * MiB}));
+      ASSERT_OK(shelf.write(kImpaired, {2 * MiB, 3 * MiB}));
       ASSERT_OK(shelf.stop());
-      shelf.unplug(kSick);
+      shelf.unplug(kImpaired);
       ASSERT_OK(shelf.start());
-      Shelf::Bay& bay = shelf.bays[kSick];
+      Shelf::Bay& bay = shelf.bays[kImpaired];
       const std::shared_ptr<Medium> right = bay.disk;
       const std::shared_ptr<Medium> wrong = bay.disk = right->clone();
       if (same_identity) {
@@ -45,9 +45,9 @@ TEST(AbsentDisk, AnotherOrAChangedDiskStaysOutAndIsNotWritten) {
       bay.plugged = true;
       shelf.runtime.sleep(5min);
       EXPECT_EQ(shelf.problems(), "disk-wrong v1");
-      EXPECT_FAILS(shelf.engine->drain(), "Nothing was written");
+      EXPECT_FAILS(shelf.engine->admin().drain(), "Nothing was written");
       EXPECT_EQ(wrong->bytes_written, 0U);
-      EXPECT_FAILS(shelf.write(kSick, {0, 512}), "Nothing was written");
+      EXPECT_FAILS(shelf.write(kImpaired, {0, 512}), "Nothing was written");
       ASSERT_OK(shelf.stop());
       EXPECT_FAILS(shelf.start(), "Nothing was written");
 
@@ -69,7 +69,8 @@ TEST(ChangedDisk, OneThatReturnsTakesNoWritesSoARestartCanAcceptIt) {
     bay.plugged = true;
     shelf.runtime.sleep(10s);
     EXPECT_FAILS(shelf.write(0, {2 * MiB, 3 * MiB}), "restart the node");
-    EXPECT_FAILS(shelf.engine->zero({0, MiB}, RecordKind::hole, nullptr), "restart the node");
+    EXPECT_FAILS(shelf.engine->io().execute(IoRequest::zero({0, MiB}, kMayUnmap)),
+                 "restart the node");
     ASSERT_OK(shelf.stop());
     ASSERT_OK(shelf.start());
     EXPECT_OK(shelf.check_everything());
@@ -78,20 +79,21 @@ TEST(ChangedDisk, OneThatReturnsTakesNoWritesSoARestartCanAcceptIt) {
 
 TEST(ChangedDisk, OneWithDirtyDataCanBeGivenUpWithoutTheOthers) {
   with_shelf(2, [](Shelf& shelf) {
-    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {2 * MiB, 2 * MiB + 100}));
+    for (const VolumeId id : {kGood, kImpaired})
+      ASSERT_OK(shelf.write(id, {2 * MiB, 2 * MiB + 100}));
     ASSERT_OK(shelf.stop());
-    Medium& changed = *shelf.bays[kSick].disk;
+    Medium& changed = *shelf.bays[kImpaired].disk;
     changed.poke(0, text_bytes("another file system"));
     EXPECT_FAILS(shelf.start(), "run the node without that disk");
-    shelf.unplug(kSick);
+    shelf.unplug(kImpaired);
     ASSERT_OK(shelf.start());
-    shelf.bays[kSick].plugged = true;
+    shelf.bays[kImpaired].plugged = true;
     shelf.runtime.sleep(1min);
     EXPECT_EQ(shelf.problems(), "disk-wrong v1");
     EXPECT_OK(shelf.write(kGood, {0, MiB}));
-    EXPECT_FAILS(shelf.write(kSick, {0, 512}), "reload --discard-dirty-data");
-    EXPECT_FAILS(shelf.engine->drain(), "still dirty: \"v1\"");
-    ASSERT_OK(shelf.engine->remove_volume(shelf.volume(kSick), true));
+    EXPECT_FAILS(shelf.write(kImpaired, {0, 512}), "reload --discard-dirty-data");
+    EXPECT_FAILS(shelf.engine->admin().drain(), "still dirty: \"v1\"");
+    ASSERT_OK(shelf.engine->admin().remove_volume(shelf.volume(kImpaired), true));
     EXPECT_EQ(changed.bytes_written, 0U);
     EXPECT_OK(shelf.check(kGood));
   });
@@ -104,13 +106,13 @@ TEST(AbsentDisk, OneThatIsUnpluggedUnderLoadLosesNothing) {
         [&](Shelf& shelf) {
           {
             const auto writer = shelf.runtime.spawn("writer", [&] {
-              EXPECT_OK(shelf.write(kSick, {0, kDiskBytes}));
+              EXPECT_OK(shelf.write(kImpaired, {0, kDiskBytes}));
             });
-            while (shelf.bays[kSick].disk->bytes_written < seed * MiB) shelf.runtime.sleep(1ms);
-            shelf.unplug(kSick);
+            while (shelf.bays[kImpaired].disk->bytes_written < seed * MiB) shelf.runtime.sleep(1ms);
+            shelf.unplug(kImpaired);
             shelf.runtime.sleep(10s);
             EXPECT_EQ(shelf.problems(), "disk-absent v1");
-            shelf.bays[kSick].plugged = true;
+            shelf.bays[kImpaired].plugged = true;
           }
           shelf.runtime.sleep(10s);
           EXPECT_OK(shelf.check_everything());
@@ -132,11 +134,12 @@ TEST(AbsentDisk, IsAnErrorForANewVolumeAFormatAndARebind) {
 
 TEST(AbsentDisk, ItsVolumeIsGivenUpOnlyOnRequest) {
   with_shelf(2, [](Shelf& shelf) {
-    for (const VolumeId id : {kGood, kSick}) ASSERT_OK(shelf.write(id, {0, 3 * MiB + 100}));
-    shelf.unplug(kSick);
-    EXPECT_FAILS(shelf.engine->remove_volume(shelf.volume(kSick)), "reload --discard-dirty-data");
-    EXPECT_OK(shelf.check(kSick, {0, 3 * MiB}));
-    ASSERT_OK(shelf.engine->remove_volume(shelf.volume(kSick), true));
+    for (const VolumeId id : {kGood, kImpaired}) ASSERT_OK(shelf.write(id, {0, 3 * MiB + 100}));
+    shelf.unplug(kImpaired);
+    EXPECT_FAILS(shelf.engine->admin().remove_volume(shelf.volume(kImpaired)),
+                 "reload --discard-dirty-data");
+    EXPECT_OK(shelf.check(kImpaired, {0, 3 * MiB}));
+    ASSERT_OK(shelf.engine->admin().remove_volume(shelf.volume(kImpaired), true));
     EXPECT_EQ(shelf.problems(), "");
     shelf.engine.reset();
     shelf.bays.pop_back();
@@ -147,13 +150,15 @@ TEST(AbsentDisk, ItsVolumeIsGivenUpOnlyOnRequest) {
 
 TEST(HungDisk, ARequestFailsInTimeAndTheNextAtOnceUntilItAnswers) {
   with_shelf(2, [](Shelf& shelf) {
-    shelf.bays[kSick].hangs = true;
-    const auto miss = [&] { EXPECT_FAILS(shelf.check(kSick, {0, 4 * KiB}), "has not answered"); };
+    shelf.bays[kImpaired].hangs = true;
+    const auto miss = [&] {
+      EXPECT_FAILS(shelf.check(kImpaired, {0, 4 * KiB}), "has not answered");
+    };
     EXPECT_LT(shelf.time(miss), 31s + PowerModel().spin_up_time);
     EXPECT_LT(shelf.time(miss), 1ms);
     EXPECT_EQ(shelf.problems(), "disk-hung v1");
     EXPECT_OK(shelf.check(kGood));
-    shelf.bays[kSick].hangs = false;
+    shelf.bays[kImpaired].hangs = false;
     shelf.runtime.sleep(1s);
     EXPECT_EQ(shelf.problems(), "");
     EXPECT_OK(shelf.check_everything());
@@ -169,7 +174,7 @@ TEST(HungDisk, AWriteThatLandsLateUndoesNoNewerOne) {
     });
     for (int round = 0; round < 2; ++round) {
       ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 64 * KiB}));
-      EXPECT_FAILS(shelf.engine->drain(), "has not answered");
+      EXPECT_FAILS(shelf.engine->admin().drain(), "has not answered");
     }
     Disk& disk = shelf.volume(0).disk;
     EXPECT_FALSE(disk.release_by(shelf.runtime.now() + 1s));
@@ -182,18 +187,18 @@ TEST(HungDisk, AWriteThatLandsLateUndoesNoNewerOne) {
 
 TEST(HungDisk, HoldsUpNeitherAStopNorAStart) {
   with_shelf(2, [](Shelf& shelf) {
-    ASSERT_OK(shelf.write(kSick, {0, MiB}));
-    shelf.bays[kSick].hangs = true;
+    ASSERT_OK(shelf.write(kImpaired, {0, MiB}));
+    shelf.bays[kImpaired].hangs = true;
     shelf.runtime.sleep(10s);  // write-back has begun
     EXPECT_LT(shelf.time([&] { EXPECT_OK(shelf.engine->close()); }), 10s);
-    shelf.bays[kSick].hangs = false;
+    shelf.bays[kImpaired].hangs = false;
     shelf.engine.reset();
 
-    shelf.bays[kSick].hangs = true;
+    shelf.bays[kImpaired].hangs = true;
     EXPECT_LT(shelf.time([&] { ASSERT_OK(shelf.start()); }), 35s);
     EXPECT_EQ(shelf.problems(), "disk-hung v1");
     EXPECT_OK(shelf.check(kGood));
-    shelf.bays[kSick].hangs = false;
+    shelf.bays[kImpaired].hangs = false;
     shelf.runtime.sleep(10s);
     EXPECT_OK(shelf.check_everything());
   });
@@ -201,10 +206,10 @@ TEST(HungDisk, HoldsUpNeitherAStopNorAStart) {
 
 TEST(HungDisk, AStopWarnsOfAWriteThatMayStillLand) {
   with_shelf(2, [](Shelf& shelf) {
-    ASSERT_OK(shelf.write(kSick, {0, 4 * KiB}));
+    ASSERT_OK(shelf.write(kImpaired, {0, 4 * KiB}));
     for (Shelf::Bay& bay : shelf.bays) bay.hangs = true;
     EXPECT_FAILS(shelf.check(kGood), "has not answered");
-    EXPECT_FAILS(shelf.engine->drain(), "has not answered");
+    EXPECT_FAILS(shelf.engine->admin().drain(), "has not answered");
     EXPECT_OK(shelf.engine->close());
     EXPECT_NE(shelf.log.find("a write to disk 1 has not returned"), std::string::npos);
     EXPECT_EQ(shelf.log.find("a write to disk 0"), std::string::npos);
@@ -216,49 +221,50 @@ TEST(HungDisk, ALoneVolumeUsesTheWholeCacheAndThenFailsWritesAndFlushesInTime) {
     shelf.bays[0].hangs = true;
     const Duration taken = shelf.time([&] {
       EXPECT_FAILS(shelf.write(0, {0, kDiskBytes}), "has filled its share");
-      std::ignore = shelf.engine->sync();
+      std::ignore = shelf.engine->io().execute(IoRequest::flush());
     });
     EXPECT_LT(taken, 100s);
-    EXPECT_GT(shelf.engine->dirty_bytes(), 12 * MiB);
-    EXPECT_TRUE(shelf.engine->saturated(shelf.volume(0)));
+    EXPECT_GT(shelf.engine->status().dirty_bytes(), 12 * MiB);
+    EXPECT_TRUE(shelf.engine->status().saturated(shelf.volume(0)));
     shelf.bays[0].hangs = false;
     shelf.runtime.sleep(10s);
-    EXPECT_FALSE(shelf.engine->saturated(shelf.volume(0)));
+    EXPECT_FALSE(shelf.engine->status().saturated(shelf.volume(0)));
     EXPECT_OK(shelf.check_everything());
   });
 }
 
-// The sick volume's writes: whole sets, sparse blocks, and parts of blocks, which no set can hold.
-class SickNeighbour : public ::testing::TestWithParam<std::pair<uint64_t, uint64_t>> {
+// The impaired volume's writes: whole sets, sparse blocks, and parts of blocks, which no set can
+// hold.
+class ImpairedNeighbour : public ::testing::TestWithParam<std::pair<uint64_t, uint64_t>> {
  protected:
-  static void run(const std::function<void(Shelf&, bool)>& set_sick) {
+  static void run(const std::function<void(Shelf&, bool)>& set_impaired) {
     with_shelf(2, [&](Shelf& shelf) {
       const auto load = [&] {
         for (int round = 0; round < 8; ++round) {
           EXPECT_OK(shelf.write(kGood, {0, 256 * KiB}));
           EXPECT_OK(shelf.write(kGood, Range::sized(MiB + 100, 200)));
-          EXPECT_OK(shelf.engine->sync());
+          EXPECT_OK(shelf.engine->io().execute(IoRequest::flush()));
         }
         EXPECT_OK(shelf.write(kGood, {8 * MiB, 24 * MiB}));
-        EXPECT_OK(shelf.engine->sync());
+        EXPECT_OK(shelf.engine->io().execute(IoRequest::flush()));
       };
       const Duration alone = shelf.time(load);
-      ASSERT_OK(shelf.engine->drain());
+      ASSERT_OK(shelf.engine->admin().drain());
 
-      set_sick(shelf, true);
+      set_impaired(shelf, true);
       bool done = false;
       auto writer = shelf.runtime.spawn("writer", [&] {
-        while (!done) std::ignore = shelf.scatter(kSick, GetParam().first, GetParam().second);
+        while (!done) std::ignore = shelf.scatter(kImpaired, GetParam().first, GetParam().second);
       });
       // Before the engine can know, and long after.
       for (const Duration wait : {2s, 600s}) {
         shelf.runtime.sleep(wait);
         EXPECT_LT(shelf.time(load), 3 * alone + 2s);
       }
-      EXPECT_TRUE(shelf.engine->saturated(shelf.volume(kSick)));
-      EXPECT_EQ(shelf.engine->problems().at(0).impact, Problem::Impact::outage);
+      EXPECT_TRUE(shelf.engine->status().saturated(shelf.volume(kImpaired)));
+      EXPECT_EQ(shelf.engine->status().problems().at(0).impact, Problem::Impact::outage);
       done = true;
-      set_sick(shelf, false);
+      set_impaired(shelf, false);
       writer.reset();
       shelf.engine.reset();  // a kill, so that relocated records are replayed
       ASSERT_OK(shelf.start());
@@ -267,21 +273,21 @@ class SickNeighbour : public ::testing::TestWithParam<std::pair<uint64_t, uint64
   }
 };
 
-TEST_P(SickNeighbour, ThatHangsSlowsNoOtherVolume) {
-  run([](Shelf& shelf, bool sick) { shelf.bays[kSick].hangs = sick; });
+TEST_P(ImpairedNeighbour, ThatHangsSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool impaired) { shelf.bays[kImpaired].hangs = impaired; });
 }
 
-TEST_P(SickNeighbour, ThatCrawlsSlowsNoOtherVolume) {
-  run([](Shelf& shelf, bool sick) { shelf.bays[kSick].delay = sick ? 5s : 0s; });
+TEST_P(ImpairedNeighbour, ThatCrawlsSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool impaired) { shelf.bays[kImpaired].delay = impaired ? 5s : 0s; });
 }
 
-TEST_P(SickNeighbour, ThatFailsWritesSlowsNoOtherVolume) {
-  run([](Shelf& shelf, bool sick) {
-    shelf.bays[kSick].disk->faults.set(sick ? failing(Access::write) : Medium::Hook());
+TEST_P(ImpairedNeighbour, ThatFailsWritesSlowsNoOtherVolume) {
+  run([](Shelf& shelf, bool impaired) {
+    shelf.bays[kImpaired].disk->faults.set(impaired ? failing(Access::write) : Medium::Hook());
   });
 }
 
-INSTANTIATE_TEST_SUITE_P(Writes, SickNeighbour,
+INSTANTIATE_TEST_SUITE_P(Writes, ImpairedNeighbour,
                          ::testing::Values(std::pair(64 * KiB, 64 * KiB),
                                            std::pair(4 * KiB, 32 * KiB), std::pair(512, 32 * KiB)));
 
@@ -292,7 +298,7 @@ TEST(HungDisk, APowerCutAmidRelocationKeepsEveryFlushedWrite) {
     with_cluster(
         {.volume_bytes = {512 * KiB, 512 * KiB}},
         [&](Cluster& cluster) {
-          Medium& disk = *cluster.machine(0).disks[kSick];
+          Medium& disk = *cluster.machine(0).disks[kImpaired];
           // A request that is stalled when the power goes must not land after the restart.
           const auto powered = std::make_shared<bool>(true);
           disk.faults.set([&cluster, powered](Access, Range) {
@@ -353,7 +359,8 @@ TEST(VolumeSize, ALargerDiskGrowsAVolumeOnlyOnRequest) {
     EXPECT_EQ(shelf.volume(0).size_bytes(), kDiskBytes + MiB);
 
     const auto grow = [&](uint64_t size_bytes) {
-      return shelf.engine->grow_volume(shelf.volume(0), bay.disk->open(shelf.runtime), size_bytes);
+      return shelf.engine->admin().grow_volume(shelf.volume(0), bay.disk->open(shelf.runtime),
+                                               size_bytes);
     };
     EXPECT_FAILS(grow(kDiskBytes), "would cut off its end");
     ASSERT_OK(grow(0));
@@ -368,7 +375,7 @@ TEST(VolumeSize, AGrowthThatFailsChangesNothing) {
     disk.info.size_bytes += MiB;
     disk.poke(kDiskBytes + MiB - 3, text_bytes("end"));
     const auto grow = [&] {
-      return shelf.engine->grow_volume(shelf.volume(0), disk.open(shelf.runtime));
+      return shelf.engine->admin().grow_volume(shelf.volume(0), disk.open(shelf.runtime));
     };
     disk.faults.set(failing(Access::read));
     EXPECT_FAILS(grow(), "injected");
@@ -385,11 +392,12 @@ TEST(VolumeSize, ALimitSurvivesAKillAndSparesDirtyData) {
   with_shelf(1, [](Shelf& shelf) {
     constexpr uint64_t kLimit = kDiskBytes - MiB - 512;
     ASSERT_OK(shelf.write(0, {kLimit - MiB, kDiskBytes}));
-    EXPECT_FAILS(shelf.engine->limit_volume(shelf.volume(0), kLimit), "dirty data beyond");
-    ASSERT_OK(shelf.engine->drain());
+    EXPECT_FAILS(shelf.engine->replication().maintenance.shrink_volume(shelf.volume(0), kLimit),
+                 "dirty data beyond");
+    ASSERT_OK(shelf.engine->admin().drain());
     ASSERT_OK(shelf.write(0, {0, 100}));
     const uint64_t binding = shelf.volume(0).binding;
-    ASSERT_OK(shelf.engine->limit_volume(shelf.volume(0), kLimit));
+    ASSERT_OK(shelf.engine->replication().maintenance.shrink_volume(shelf.volume(0), kLimit));
     ASSERT_OK(shelf.start());
     EXPECT_EQ(shelf.volume(0).size_bytes(), kLimit);
     EXPECT_EQ(shelf.volume(0).binding, binding);
@@ -403,9 +411,9 @@ TEST(Rebind, RefusesAnOlderCopyAndGivesACurrentOneANewBinding) {
     const std::shared_ptr<Medium> original = bay.disk;
     const std::shared_ptr<Medium> older = original->clone();
     ASSERT_OK(shelf.write(0, {2 * MiB, 2 * MiB + 64 * KiB}));  // between the samples
-    ASSERT_OK(shelf.engine->drain());
+    ASSERT_OK(shelf.engine->admin().drain());
     ASSERT_OK(shelf.write(0, {0, 100}));
-    const Root before = shelf.engine->store().root();
+    const Superblock before = shelf.engine->status().superblock();
     ASSERT_OK(shelf.stop());
 
     (bay.disk = older)->info.identity = "older copy";
@@ -415,7 +423,7 @@ TEST(Rebind, RefusesAnOlderCopyAndGivesACurrentOneANewBinding) {
     (bay.disk = original->clone())->info.identity = "current copy";
     ASSERT_OK(shelf.start({.rebind = true}));
     EXPECT_NE(shelf.volume(0).binding, before.volumes.at(0).binding);
-    EXPECT_GT(shelf.engine->store().root().memory_losses, before.memory_losses);
+    EXPECT_GT(shelf.engine->status().superblock().memory_losses, before.memory_losses);
     EXPECT_OK(shelf.check_everything());
   });
 }
@@ -433,7 +441,7 @@ TEST(SlowZeroing, AHugeTrimHoldsUpNoWrite) {
     cluster.set_up();
     Engine& engine = cluster.engine();
     for (const Range piece : Pieces({GiB, 257 * GiB}, GiB))
-      ASSERT_OK(engine.zero({piece.begin, piece.end - MiB}, RecordKind::hole, nullptr));
+      ASSERT_OK(engine.io().execute(IoRequest::zero({piece.begin, piece.end - MiB}, kMayUnmap)));
     const Instant began = cluster.runtime.now();
     ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
     for (uint64_t at = 0; at < 8 * MiB; at += 16 * KiB)
@@ -456,7 +464,7 @@ TEST(SsdErrors, OneWhoseReadsHangCountsAsStalled) {
       EXPECT_OK(cluster.read(0, {0, 100}));
     });
     cluster.runtime.sleep(40s);
-    EXPECT_EQ(cluster.engine().problems().at(0).kind, "cache-stalled");
+    EXPECT_EQ(cluster.engine().status().problems().at(0).kind, "cache-stalled");
     cluster.machine(0).ssd->faults.set({});
   });
 }

@@ -53,15 +53,15 @@ TEST(Drift, NoEditLetsAStandbyWriteASharedDisk) {
     ASSERT_OK(write_random(cluster, {0, 64 * KiB}));
     cluster.kill(1);
     ASSERT_OK(write_random(cluster, {0, 64 * KiB}));
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     const Medium& disk = *cluster.machine(0).disks[0];
     const uint64_t written = disk.bytes_written;
 
     EXPECT_FAILS(start_with(cluster, 1, true), "Put \"shared\" back");
     ASSERT_OK(start_with(cluster, 1, false));
-    EXPECT_GT(cluster.engine(1).dirty_bytes(), 0U);
+    EXPECT_GT(cluster.engine(1).status().dirty_bytes(), 0U);
     EXPECT_FALSE(ever_serves(cluster, 1, 1min));
-    EXPECT_FALSE(cluster.engine(1).drain().ok());
+    EXPECT_FALSE(cluster.engine(1).admin().drain().ok());
     EXPECT_FAILS(promote(cluster, 1, {.force = true}), "--skip-fence");
     EXPECT_EQ(disk.bytes_written, written);
     cluster.kill(1);
@@ -87,7 +87,7 @@ TEST(Demotion, ADemotedNodeTakesNoClientWhateverItsRoleUntilItIsPromoted) {
     Gate& gate = cluster.machine(0).life->pair->gate();
     const Term term = *gate.admit();
     ASSERT_OK(cluster.call(0, [](Cluster::Life& life) { return life.pair->demote(); }));
-    EXPECT_TRUE(gate.flush(term).is(Fault::not_serving));
+    EXPECT_TRUE(gate.perform(term, IoRequest::flush()).is(Fault::not_serving));
     EXPECT_FALSE(gate.admit().ok());
     EXPECT_EQ(problem_kinds(cluster, 0), "demoted");
     ASSERT_OK(switch_over(cluster, 0));

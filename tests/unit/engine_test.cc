@@ -26,7 +26,7 @@ TEST_P(Shapes, UnalignedRequestsMatchAByteModelDuringWriteBack) {
     Workload workload(cluster, 5, 1ms);
     for (int round = 0; round < 10; ++round) {
       cluster.runtime.sleep(400ms);
-      ASSERT_OK(cluster.engine().drain());
+      ASSERT_OK(cluster.engine().admin().drain());
     }
     workload.stop();
     EXPECT_OK(workload.verdict());
@@ -49,13 +49,13 @@ TEST(Engine, StaysWarmAcrossAStopAndACrash) {
     ASSERT_OK(cluster.stop(0));
     ASSERT_OK(cluster.start(0));
     ASSERT_OK(cluster.read(0, {0, 6 * MiB}));
-    volume = cluster.engine().volumes().find(0);
+    volume = cluster.engine().status().volumes().find(0);
     EXPECT_EQ(volume->read_from_ssd.total(), 4 * MiB);
     cluster.runtime.sleep(15s);
     cluster.cut_power(0);
     ASSERT_OK(cluster.start(0));
     ASSERT_OK(cluster.read(0, {0, 6 * MiB}));
-    EXPECT_EQ(cluster.engine().volumes().find(0)->read_from_disk.total(), 0U);
+    EXPECT_EQ(cluster.engine().status().volumes().find(0)->read_from_disk.total(), 0U);
   });
 }
 
@@ -74,7 +74,7 @@ TEST(Engine, SparseAndPartBlockWritesTakeNoSetAndNeverTouchTheDisk) {
       ASSERT_OK(cluster.flush(0));
     }
     for (const Range range : sparse) ASSERT_OK(cluster.read(0, range));
-    const Store& store = cluster.engine().store();
+    const Store& store = *cluster.engine().components().store;
     EXPECT_GT(store.log.position().tail, 4 * store.geometry.log_bytes);
     EXPECT_GE(store.sets.usage().free_sets, store.geometry.set_count - 1);
     EXPECT_EQ(disk.requests, requests);
@@ -90,7 +90,7 @@ TEST(Engine, WritesBackInAddressOrder) {
       if (access == Medium::Access::write) offsets.push_back(range.begin);
       return Status();
     });
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     cluster.machine(0).disks[0]->faults.set({});
     EXPECT_EQ(offsets.size(), 100U);
     EXPECT_TRUE(std::is_sorted(offsets.begin(), offsets.end()));
@@ -108,9 +108,9 @@ TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
     const auto write = [&](Range range) {
       const Instant began = runtime.now();
       for (const Range piece : Pieces(range, data.size())) {
-        EXPECT_OK(engine.write(piece, data.span(), nullptr));
+        EXPECT_OK(engine.io().execute(IoRequest::write(piece, data.span())));
         const Instant before = runtime.now();
-        EXPECT_OK(engine.read(hot, data.span(0, kPageBytes)));
+        EXPECT_OK(engine.io().execute(IoRequest::read(hot, data.span(0, kPageBytes))));
         EXPECT_TRUE(piece.begin == 0 || runtime.now() == before) << "a hit had to wait";
       }
       return seconds(runtime.now() - began) * static_cast<double>(data.size()) /
@@ -123,14 +123,14 @@ TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
     EXPECT_NEAR(overloaded, 0.003, 0.0012);
 
     runtime.sleep(30s);
-    EXPECT_EQ(engine.dirty_bytes(), 0U);
+    EXPECT_EQ(engine.status().dirty_bytes(), 0U);
     EXPECT_LT(write({80 * MiB, 84 * MiB}), std::max(3 * unloaded, overloaded / 3));
     runtime.sleep(1s);
     for (const Range piece : Pieces({90 * MiB, 95 * MiB}, data.size()))
       ASSERT_OK(cluster.read(0, piece));
-    const uint64_t misses = engine.volumes().find(0)->read_from_disk.total();
+    const uint64_t misses = engine.status().volumes().find(0)->read_from_disk.total();
     ASSERT_OK(cluster.read(0, {90 * MiB, 95 * MiB}));
-    EXPECT_EQ(engine.volumes().find(0)->read_from_disk.total(), misses);
+    EXPECT_EQ(engine.status().volumes().find(0)->read_from_disk.total(), misses);
   });
 }
 
@@ -138,13 +138,13 @@ TEST(Engine, ExtentsCountDirtyDataAndZeroes) {
   with_cluster(roomy(TiB), [](Cluster& cluster) {
     Engine& engine = cluster.engine();
     ASSERT_OK(write_random(cluster, {GiB, GiB + 4 * MiB}));
-    ASSERT_OK(engine.zero({GiB + MiB, GiB + 2 * MiB}, RecordKind::hole, nullptr));
+    ASSERT_OK(engine.io().execute(IoRequest::zero({GiB + MiB, GiB + 2 * MiB}, kMayUnmap)));
     const Ranges expected{{GiB, GiB + MiB}, {GiB + 2 * MiB, GiB + 4 * MiB}};
-    EXPECT_EQ(engine.data_in(cluster.volume(0)).within(), expected);
-    ASSERT_OK(engine.drain());
-    EXPECT_EQ(engine.data_in(cluster.volume(0)).within(), expected);
-    ASSERT_OK(engine.zero(cluster.volume(0), RecordKind::hole, nullptr));
-    ASSERT_OK(engine.drain());
+    EXPECT_EQ(engine.replication().contents.allocated(cluster.volume(0)).within(), expected);
+    ASSERT_OK(engine.admin().drain());
+    EXPECT_EQ(engine.replication().contents.allocated(cluster.volume(0)).within(), expected);
+    ASSERT_OK(engine.io().execute(IoRequest::zero(cluster.volume(0), kMayUnmap)));
+    ASSERT_OK(engine.admin().drain());
     EXPECT_TRUE(cluster.machine(0).disks[0]->allocated({0, TiB}).empty());
   });
 }

@@ -18,14 +18,14 @@ TEST(DiskErrors, DataStaysDirtyRetriesBackOffAndWorkResumes) {
         return outcome;
       });
       ASSERT_OK(write_random(cluster, {0, 3 * MiB + 100}));
-      EXPECT_FAILS(cluster.engine().drain(), "still dirty: \"v0\" at 0+3145828");
+      EXPECT_FAILS(cluster.engine().admin().drain(), "still dirty: \"v0\" at 0+3145828");
       disk.cut_power(cluster.random(), false);  // what a failed flush may mean
       cluster.runtime.sleep(1h);
       EXPECT_LT(attempts, 2000);
-      EXPECT_FALSE(cluster.engine().volumes().find(0)->disk.health().ok());
+      EXPECT_FALSE(cluster.engine().status().volumes().find(0)->disk.health().ok());
       disk.faults.set({});
       cluster.runtime.sleep(2min);
-      EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+      EXPECT_EQ(cluster.engine().status().dirty_bytes(), 0U);
       EXPECT_OK(cluster.check_everything());
     });
   }
@@ -36,8 +36,8 @@ TEST(DiskErrors, ABadRangeHoldsUpNothingElse) {
     cluster.machine(0).disks[0]->faults.set(
         failing(Access::write, Range::sized(MiB + 64 * KiB, 4 * KiB)));
     ASSERT_OK(write_random(cluster, {0, 40 * MiB}));
-    EXPECT_FAILS(cluster.engine().drain(), "still dirty: \"v0\" at 1114112+65536");
-    EXPECT_EQ(cluster.engine().dirty_bytes(), 64 * KiB);
+    EXPECT_FAILS(cluster.engine().admin().drain(), "still dirty: \"v0\" at 1114112+65536");
+    EXPECT_EQ(cluster.engine().status().dirty_bytes(), 64 * KiB);
   });
 }
 
@@ -65,14 +65,14 @@ TEST(SsdErrors, APassingReadErrorLosesNothing) {
     cluster.machine(0).ssd->faults.set([&](Access access, Range) {
       return access == Access::read && failures-- > 0 ? fail(Fault::io, "hiccup") : Status();
     });
-    EXPECT_OK(cluster.engine().drain());
+    EXPECT_OK(cluster.engine().admin().drain());
     EXPECT_LT(failures, 0);
     cluster.machine(0).ssd->faults.set({});
     EXPECT_OK(cluster.check_everything());
   });
 }
 
-TEST(DiskErrors, ABadSectorIsMendedFromThePeerWithoutUndoingAHeldWrite) {
+TEST(DiskErrors, ABadSectorIsRepairedFromThePeerWithoutUndoingAHeldWrite) {
   with_cluster({.paired = true, .etcd = false}, [](Cluster& cluster) {
     constexpr Range kBad{40 * KiB, 44 * KiB};
     cluster.machine(0).disks[0]->faults.set(failing(Access::read, kBad));
@@ -81,10 +81,11 @@ TEST(DiskErrors, ABadSectorIsMendedFromThePeerWithoutUndoingAHeldWrite) {
       EXPECT_OK(write_random(cluster, {0, 4 * KiB}));
     });
     cluster.runtime.sleep(1s);
-    cluster.engine().store().changes.add({{0, 64 * KiB}});  // as if runs had been widened
+    cluster.engine().components().store->out_of_sync.add(
+        {{0, 64 * KiB}});  // as if runs had been widened
     ASSERT_OK(cluster.start(1));
     EXPECT_OK(cluster.check_everything());
-    EXPECT_EQ(cluster.machine(0).life->pair->counters().mended_bytes, kBad.size());
+    EXPECT_EQ(cluster.machine(0).life->pair->counters().repaired_bytes, kBad.size());
   });
 }
 
@@ -107,7 +108,7 @@ TEST(SsdErrors, AFailedFlushIsNeverFollowedByAGoodOne) {
 
 TEST(SsdErrors, WithoutSpaceAFlushWaitsAndReadsGoOnUntilThereIsSome) {
   with_cluster({}, [](Cluster& cluster) {
-    const CacheDevice& device = *cluster.engine().store().device;
+    const CacheDevice& device = *cluster.engine().components().store->device;
     cluster.machine(0).ssd->faults.set(failing(Access::write, {0, UINT64_MAX}, Fault::no_space));
     ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
     std::optional<Status> flushed;
@@ -129,7 +130,7 @@ TEST(SsdErrors, WithoutSpaceAFlushWaitsAndReadsGoOnUntilThereIsSome) {
 
 TEST(SsdErrors, ASetThatWaitsForSpaceCanBeRead) {
   with_cluster(roomy(), [](Cluster& cluster) {
-    const Store& store = cluster.engine().store();
+    const Store& store = *cluster.engine().components().store;
     cluster.machine(0).ssd->faults.set(
         failing(Access::write, {store.geometry.set_offset(0), UINT64_MAX}, Fault::no_space));
     for (const Range set : Pieces({0, 1280 * KiB}, 64 * KiB))
@@ -147,7 +148,7 @@ TEST(SsdErrors, ASetThatWaitsForSpaceCanBeRead) {
 
 TEST(SsdErrors, AStopKeepsEveryWriteWhenOnlyTheSetsLackSpace) {
   with_cluster(roomy(), [](Cluster& cluster) {
-    const Store& store = cluster.engine().store();
+    const Store& store = *cluster.engine().components().store;
     cluster.machine(0).ssd->faults.set(
         failing(Access::write, {store.geometry.set_offset(0), UINT64_MAX}, Fault::no_space));
     ASSERT_OK(cluster.read(0, {8 * MiB, 9 * MiB}));
@@ -183,11 +184,11 @@ TEST(SsdErrors, AnActiveWhoseSsdHangsHandsOverAndRejoinsWhenItAnswers) {
   });
 }
 
-TEST(DiskErrors, WithoutEtcdTwoChokedNodesNeverBothTakeOver) {
+TEST(DiskErrors, WithoutEtcdTwoSaturatedNodesNeverBothTakeOver) {
   std::array<peer::Report, 2> nodes;
   for (uint64_t id = 1; peer::Report & node : nodes) {
     node.set_node(id++);
-    node.set_choked(true);
+    node.set_saturated(true);
     node.set_unflushed(true);
     node.mutable_state()->set_pair_id(1);
     node.mutable_state()->mutable_membership()->set_active(1);

@@ -63,7 +63,7 @@ TEST(PairDisks, WithADiskDownOnEachNodeBothVolumesAreStillRead) {
     }
     ASSERT_OK(cluster.await_active(true));
     for (const VolumeId volume : {0U, 1U}) EXPECT_OK(cluster.read(0, cluster.volume(volume)));
-    EXPECT_EQ(cluster.engine(0).dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine(0).status().dirty_bytes(), 0U);
     const PairStatus status = *cluster.status(0);
     EXPECT_EQ(problem_kinds(cluster, 0), "disk-absent peer-disk-absent");
     EXPECT_EQ(status.problems.at(0).impact, Problem::Impact::risk);
@@ -75,15 +75,15 @@ TEST(PairDisks, WritesGoOnWithoutAnErrorWhenEitherNodesDiskHangsForGood) {
     SCOPED_TRACE(bits);
     Cluster::Options options = two_large_volumes((bits & 1) != 0);
     if ((bits & 2) != 0) options.mode = WriteMode::write_through;
-    const size_t sick = (bits & 4) != 0 ? 1 : 0;
+    const size_t impaired = (bits & 4) != 0 ? 1 : 0;
     with_cluster(options, [&](Cluster& cluster) {
-      cluster.fail_disk(sick, 1, DiskFault::hung);
+      cluster.fail_disk(impaired, 1, DiskFault::hung);
       for (const Range piece : Pieces(cluster.volume(1), MiB)) {
         ASSERT_OK(through_failovers(
             cluster, [&](size_t node) { return write_random(cluster, piece, node); }));
       }
-      EXPECT_EQ(cluster.status(1 - sick)->role, Role::active);
-      cluster.machine(sick).disk_faults.clear();
+      EXPECT_EQ(cluster.status(1 - impaired)->role, Role::active);
+      cluster.machine(impaired).disk_faults.clear();
       cluster.runtime.sleep(2min);
       EXPECT_OK(cluster.check_everything());
     });
@@ -112,7 +112,7 @@ TEST(PairDisks, ALargerReplacementIsUsedUpToTheVolumesSizeForGood) {
     ASSERT_OK(cluster.stop(0));
     cluster.cut_power(1);
     ASSERT_OK(cluster.start(1));
-    EXPECT_EQ(cluster.engine(1).volumes().numbered(0).range(), cluster.volume(0));
+    EXPECT_EQ(cluster.engine(1).status().volumes().numbered(0).range(), cluster.volume(0));
     ASSERT_OK(cluster.start(0));
     EXPECT_OK(cluster.check_everything());
   });
@@ -124,14 +124,14 @@ TEST(PairDisks, ASmallerReplacementIsRefusedAndALargerDiskWithDataKeepsItsSize) 
     cluster.runtime.sleep(10s);
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "the size of volume",
                         cluster.status(0)->peer_problem);
-    EXPECT_EQ(cluster.engine(0).volumes().numbered(0).range(), cluster.volume(0));
+    EXPECT_EQ(cluster.engine(0).status().volumes().numbered(0).range(), cluster.volume(0));
 
     replace_standbys_disk(cluster, 2 * MiB);
     cluster.machine(1).disks[0]->poke(200 * KiB, text_bytes("somebody's data"));
     cluster.runtime.sleep(10s);
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "holds other data",
                         cluster.status(0)->peer_problem);
-    EXPECT_EQ(cluster.engine(1).volumes().numbered(0).size_bytes(), 2 * MiB);
+    EXPECT_EQ(cluster.engine(1).status().volumes().numbered(0).size_bytes(), 2 * MiB);
   });
 }
 

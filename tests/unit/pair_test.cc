@@ -28,7 +28,7 @@ TEST(Initial, CopiesOnlyWhatDiffers) {
     ASSERT_OK(promote(cluster, 0, {.initial = true}));
     ASSERT_OK(cluster.await_active(true));
     EXPECT_EQ(resync_bytes(cluster, 0), MiB);
-    ASSERT_OK(cluster.engine(1).drain());
+    ASSERT_OK(cluster.engine(1).admin().drain());
     EXPECT_EQ(cluster.machine(1).disks[0]->peek(Range::sized(500 * GiB, MiB)), extra);
   });
 }
@@ -49,7 +49,7 @@ TEST(Initial, RefusesToOverwriteOtherDataUnlessTold) {
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "--overwrite-peer",
                         cluster.status(0)->peer_problem);
     EXPECT_EQ(precious.bytes_written, 0U);
-    EXPECT_EQ(cluster.engine(1).dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine(1).status().dirty_bytes(), 0U);
 
     ASSERT_OK(promote(cluster, 0, {.overwrite_peer = true}));
     EXPECT_OK(cluster.check_everything());
@@ -80,7 +80,8 @@ TEST(Resync, IsRateLimitedResumableAndNeverPromotesAHalfSyncedNode) {
     const Buffer data(MiB);
     std::fill(data.span().begin(), data.span().end(), std::byte{1});
     for (uint64_t i = 0; i < 80; ++i)
-      ASSERT_OK(cluster.engine().write(Range::sized(i * GiB, MiB), data.span(), nullptr));
+      ASSERT_OK(
+          cluster.engine().io().execute(IoRequest::write(Range::sized(i * GiB, MiB), data.span())));
     ASSERT_OK(cluster.start(1));
     cluster.runtime.sleep(7s);
     EXPECT_LE(resync_bytes(cluster, 0), 72 * MiB);
@@ -258,11 +259,11 @@ TEST(FlushMirror, SkipsTheSsdOnlyWhileThePeerIsInSync) {
     cluster.runtime.sleep(1s);
     ASSERT_OK(write_random(cluster, {0, 4096}));
     ASSERT_OK(cluster.flush(0));
-    EXPECT_FALSE(cluster.engine().synced());
+    EXPECT_FALSE(cluster.engine().replication().records.all_durable());
     cluster.kill(1);
     ASSERT_OK(write_random(cluster, {0, 4096}));
     ASSERT_OK(cluster.flush(0));
-    EXPECT_TRUE(cluster.engine().synced());
+    EXPECT_TRUE(cluster.engine().replication().records.all_durable());
   });
 }
 
@@ -272,17 +273,17 @@ TEST(SharedDisk, TheStandbyLeavesItAloneAndLetsGoOfWhatIsWrittenBack) {
   with_cluster(options, [](Cluster& cluster) {
     ASSERT_OK(write_random(cluster, {0, 40 * MiB + 100}));
     EXPECT_EQ(cluster.status(0)->epoch, 1U) << "the standby choked";
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     cluster.runtime.sleep(2s);
-    EXPECT_EQ(cluster.engine(1).dirty_bytes(), 0U);
-    EXPECT_EQ(cluster.engine(1).volumes().find(0)->disk.traffic().requests, 0U);
+    EXPECT_EQ(cluster.engine(1).status().dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine(1).status().volumes().find(0)->disk.traffic().requests, 0U);
 
     ASSERT_OK(write_random(cluster, {MiB, 3 * MiB}));
     cluster.fence_works = false;
     cluster.set_paused(0, true);
     cluster.runtime.sleep(1min);
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "fence_command", cluster.status(1)->reason);
-    EXPECT_EQ(cluster.engine(1).volumes().find(0)->disk.traffic().requests, 0U);
+    EXPECT_EQ(cluster.engine(1).status().volumes().find(0)->disk.traffic().requests, 0U);
     cluster.fence_works = true;
     cluster.runtime.sleep(5s);
     EXPECT_EQ(cluster.status(1)->role, Role::active);
@@ -299,7 +300,8 @@ TEST(SharedDisk, AStandbyWhoseCacheIsFullStillTakesOver) {
     disk.faults.set(failing(Medium::Access::write));
     // Dirty data that only the standby has, so that it fills up first.
     const Buffer filler = Buffer::zeroed(8 * MiB);
-    ASSERT_OK(cluster.engine(1).write({40 * MiB, 48 * MiB}, filler.span(), nullptr));
+    ASSERT_OK(
+        cluster.engine(1).io().execute(IoRequest::write({40 * MiB, 48 * MiB}, filler.span())));
     cluster.network.bar_dialing(0, true);
     cluster.etcd.reachable[0] = false;
     const auto writer = cluster.runtime.spawn("writer", [&] {
@@ -321,11 +323,11 @@ TEST(SharedDisk, TwoBlankDisksWithoutSerialNumbersAreFoundOut) {
     }
     cluster.set_up();
     ASSERT_OK(write_random(cluster, {0, 64 * KiB}));
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     cluster.runtime.sleep(2s);
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "a shared pair needs one disk",
                         cluster.status(0)->peer_problem);
-    EXPECT_EQ(cluster.engine(1).dirty_bytes(), 64 * KiB);
+    EXPECT_EQ(cluster.engine(1).status().dirty_bytes(), 64 * KiB);
   });
 }
 
@@ -342,24 +344,24 @@ TEST(WriteModes, TheBareDisksHoldWhatEachModePromisesAtTheAnswer) {
                                 Promise{WriteMode::write_around, true, true, false}}) {
     for (const int topology : {0, 1, 2}) {
       SCOPED_TRACE(fmt::format("{}, topology {}", name_of(promise.mode), topology));
-      with_cluster({.paired = topology > 0, .shared_disks = topology == 2, .mode = promise.mode},
-                   [&](Cluster& cluster) {
-                     constexpr Range kRange{16 * KiB, 32 * KiB + 100};
-                     const std::string data = random_bytes(cluster.random(), kRange.size());
-                     const auto durably_holds = [&](size_t node) {
-                       return cluster.machine(node).disks[0]->peek_durable(kRange) == data;
-                     };
-                     ASSERT_OK(cluster.write(0, kRange, text_bytes(data)));
-                     EXPECT_EQ(durably_holds(0), promise.on_own_disk);
-                     if (topology == 1) EXPECT_EQ(durably_holds(1), promise.on_peers_disk);
-                     cluster.runtime.sleep(2s);
-                     if (topology == 1)
-                       EXPECT_EQ(durably_holds(1), promise.on_own_disk)
-                           << "the second disk follows";
-                     ASSERT_OK(cluster.read(0, {16 * KiB, 32 * KiB}));
-                     EXPECT_EQ(cluster.engine().volumes().find(0)->read_from_disk.total() == 0,
-                               promise.cached);
-                   });
+      with_cluster(
+          {.paired = topology > 0, .shared_disks = topology == 2, .mode = promise.mode},
+          [&](Cluster& cluster) {
+            constexpr Range kRange{16 * KiB, 32 * KiB + 100};
+            const std::string data = random_bytes(cluster.random(), kRange.size());
+            const auto durably_holds = [&](size_t node) {
+              return cluster.machine(node).disks[0]->peek_durable(kRange) == data;
+            };
+            ASSERT_OK(cluster.write(0, kRange, text_bytes(data)));
+            EXPECT_EQ(durably_holds(0), promise.on_own_disk);
+            if (topology == 1) EXPECT_EQ(durably_holds(1), promise.on_peers_disk);
+            cluster.runtime.sleep(2s);
+            if (topology == 1)
+              EXPECT_EQ(durably_holds(1), promise.on_own_disk) << "the second disk follows";
+            ASSERT_OK(cluster.read(0, {16 * KiB, 32 * KiB}));
+            EXPECT_EQ(cluster.engine().status().volumes().find(0)->read_from_disk.total() == 0,
+                      promise.cached);
+          });
     }
   }
 }

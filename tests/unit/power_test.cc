@@ -93,7 +93,7 @@ void with_sleeping_disks(Cluster::Options options, const SleepSettings& settings
 }
 
 Spindle::Report power_report(Cluster& cluster, size_t node = 0) {
-  return cluster.engine(node).volumes().find(0)->disk.spindle().report();
+  return cluster.engine(node).status().volumes().find(0)->disk.spindle().report();
 }
 
 TEST(Power, ADayOfHitsWritesAndFlushesLeavesTheDiskAloneUntilTheDataIsOld) {
@@ -104,16 +104,16 @@ TEST(Power, ADayOfHitsWritesAndFlushesLeavesTheDiskAloneUntilTheDataIsOld) {
       ASSERT_OK(write_random(cluster, range));
       ASSERT_OK(cluster.flush(0));
       ASSERT_OK(cluster.read(0, range));
-      cluster.engine().data_in(cluster.volume(0));
+      cluster.engine().replication().contents.allocated(cluster.volume(0));
       cluster.runtime.sleep(1min);
     }
     EXPECT_EQ(cluster.machine(0).disks[0]->requests, requests);
     cluster.runtime.sleep(2h);
     const Spindle::Report power = power_report(cluster);
     ASSERT_EQ(power.spin_ups, 1U);
-    EXPECT_EQ(power.wakes[0].reason, Need::dirty_age);
+    EXPECT_EQ(power.wakes[0].reason, WakeReason::dirty_age);
     EXPECT_EQ(power.state, PowerState::asleep);
-    EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine().status().dirty_bytes(), 0U);
   });
 }
 
@@ -122,14 +122,14 @@ TEST(Power, AWriteBackThatWasAskedForIsTriedAgainAndNoFailureStopsAnUnflushedDis
     ASSERT_OK(write_random(cluster, {0, 8 * KiB}));
     Medium& disk = *cluster.machine(0).disks[0];
     disk.faults.set(failing(Medium::Access::flush));
-    cluster.engine().write_back_soon(Need::lost_redundancy);
+    cluster.engine().replication().maintenance.write_back_soon(WakeReason::lost_redundancy);
     cluster.runtime.sleep(1min);
     EXPECT_FALSE(drive.stopped);
     disk.faults.set(failing(Medium::Access::write));
     cluster.runtime.sleep(2min);
     disk.faults.set({});
     cluster.runtime.sleep(1h);
-    EXPECT_EQ(cluster.engine().dirty_bytes(), 0U);
+    EXPECT_EQ(cluster.engine().status().dirty_bytes(), 0U);
     EXPECT_TRUE(drive.stopped);
   });
 }
@@ -173,7 +173,7 @@ TEST(Power, ADriveThatHangsOnStandbyHoldsUpNoHitOrWriteAndIsReported) {
     return std::make_shared<Spindle>(runtime, std::make_unique<Hanging>(runtime), settings);
   };
   with_cluster(options, [](Cluster& cluster) {
-    const Spindle& spindle = cluster.engine().volumes().find(0)->disk.spindle();
+    const Spindle& spindle = cluster.engine().status().volumes().find(0)->disk.spindle();
     ASSERT_OK(cluster.read(0, {0, 8 * KiB}));
     cluster.runtime.sleep(30s);
     const Instant hung_since = cluster.runtime.now();
@@ -206,12 +206,12 @@ TEST(Power, ReadAheadSparesTheNextWakeAndTheStandbyLearnsWhatIsHot) {
     EXPECT_EQ(power_report(cluster).spin_ups, 1U);
     EXPECT_EQ(power_report(cluster, 1).spin_ups, 0U) << "hints are no reason to wake";
 
-    ASSERT_OK(cluster.engine(1).wake_disks());
+    ASSERT_OK(cluster.engine(1).admin().wake_disks());
     cluster.runtime.sleep(10min);
     cluster.kill(0);
     ASSERT_OK(cluster.await_active(false));
     ASSERT_OK(cluster.read(1, {8 * MiB, 9 * MiB}));
-    EXPECT_EQ(cluster.engine(1).volumes().find(0)->read_from_disk.total(), 0U);
+    EXPECT_EQ(cluster.engine(1).status().volumes().find(0)->read_from_disk.total(), 0U);
   });
 }
 
@@ -226,10 +226,11 @@ TEST(Power, ANodeThatHandsOverDuringItsLastWriteBackLeavesASharedDiskSpinning) {
                                      SleepSettings{.read_ahead = false});
   };
   with_cluster(options, [&](Cluster& cluster) {
-    ASSERT_OK(cluster.engine().wake_disks());
+    ASSERT_OK(cluster.engine().admin().wake_disks());
     ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
-    const auto sleeper = cluster.runtime.spawn(
-        "sleeper", [&] { EXPECT_FAILS(cluster.engine().sleep_disks(), "only the active node"); });
+    const auto sleeper = cluster.runtime.spawn("sleeper", [&] {
+      EXPECT_FAILS(cluster.engine().admin().sleep_disks(), "only the active node");
+    });
     cluster.runtime.sleep(1s);
     ASSERT_OK(cluster.call(0, [](Cluster::Life& life) { return life.pair->switchover(); }));
     cluster.runtime.sleep(5s);
@@ -237,7 +238,7 @@ TEST(Power, ANodeThatHandsOverDuringItsLastWriteBackLeavesASharedDiskSpinning) {
   });
 }
 
-TEST(Power, WriteBackThatFillsTheLogHasItFolded) {
+TEST(Power, WriteBackThatFillsTheLogHasItCompacted) {
   std::array<bool, 2> stopped{};
   Cluster::Options options = roomy();
   options.volume_bytes = {16 * MiB, MiB};
@@ -246,22 +247,22 @@ TEST(Power, WriteBackThatFillsTheLogHasItFolded) {
                                      SleepSettings{.read_ahead = false});
   };
   with_cluster(options, [](Cluster& cluster) {
-    const Log& log = cluster.engine().store().log;
+    const Log& log = cluster.engine().components().store->log;
     ASSERT_OK(cluster.read(0, {0, 4 * MiB}));
     cluster.runtime.sleep(1s);
-    ASSERT_OK(cluster.engine().sleep_disks());
+    ASSERT_OK(cluster.engine().admin().sleep_disks());
     // The other disk sleeps on, so this holds the tail.
     ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(1).begin, 100)));
     // Write-back makes whole blocks of these, and logs those.
-    for (uint64_t at = 0; log.fullness() < Log::kFoldAbove - 0.05; at += 8 * KiB) {
+    for (uint64_t at = 0; log.fullness() < Log::kCompactAbove - 0.05; at += 8 * KiB) {
       ASSERT_OK(write_random(cluster, Range::sized(at, 512)));
       if (at % (64 * KiB) == 0) ASSERT_OK(cluster.flush(0));
     }
     cluster.runtime.sleep(1s);
     ASSERT_OK(cluster.read(0, {8 * MiB, 8 * MiB + 4 * KiB}));
     cluster.runtime.sleep(1min);
-    EXPECT_EQ(cluster.engine().store().dirty_bytes(0), 0U);
-    EXPECT_LE(log.fullness(), Log::kFoldAbove);
+    EXPECT_EQ(cluster.engine().components().store->dirty_bytes(0), 0U);
+    EXPECT_LE(log.fullness(), Log::kCompactAbove);
   });
 }
 

@@ -111,7 +111,8 @@ TEST(Rollback, ARestoredNodeThatServedUnseenOverwritesNothingAndIsNotOverwritten
     ASSERT_OK(cluster.start(0));
     ASSERT_TRUE(ever_serves(cluster, 0));  // nobody can tell it
     const std::string own(4 * KiB, 'x');
-    ASSERT_OK(cluster.engine(0).write({64 * KiB, 68 * KiB}, text_bytes(own), nullptr));
+    ASSERT_OK(
+        cluster.engine(0).io().execute(IoRequest::write({64 * KiB, 68 * KiB}, text_bytes(own))));
 
     cut_link(cluster, false);
     cluster.runtime.sleep(1min);
@@ -120,7 +121,8 @@ TEST(Rollback, ARestoredNodeThatServedUnseenOverwritesNothingAndIsNotOverwritten
     EXPECT_PRED_FORMAT2(::testing::IsSubstring, "--overwrite-peer",
                         cluster.status(1)->peer_problem);
     std::string kept(own.size(), '\0');
-    ASSERT_OK(cluster.engine(0).read({64 * KiB, 68 * KiB}, writable_bytes(kept)));
+    ASSERT_OK(cluster.engine(0).io().execute(
+        IoRequest::read({64 * KiB, 68 * KiB}, writable_bytes(kept))));
     EXPECT_EQ(kept, own);
 
     ASSERT_OK(promote(cluster, 1, {.overwrite_peer = true}));
@@ -189,7 +191,7 @@ TEST(Rollback, AnotherDiskOfTheSameIdentityNeitherOverwritesNorIsOverwritten) {
       cluster.runtime.sleep(1min);
       EXPECT_PRED_FORMAT2(::testing::IsSubstring, "holds other data",
                           cluster.status(0)->peer_problem);
-      EXPECT_EQ(cluster.engine(1).dirty_bytes(), 0U);
+      EXPECT_EQ(cluster.engine(1).status().dirty_bytes(), 0U);
       EXPECT_TRUE(standbys.peek({0, standbys.info.size_bytes}) == before);
     });
   }
@@ -225,7 +227,7 @@ TEST(Generations, AreBoundedAndAPeerOfTheFirstReleaseIsNeverAccused) {
     seen.set_number(number);
     seen.set_token(token);
     seen.set_sequence(sequence);
-    return has_gone_back(node, witness);
+    return is_rolled_back(node, witness);
   };
   EXPECT_FALSE(accuses(900, 900));
   EXPECT_FALSE(accuses(100, 100)) << "too old to tell";

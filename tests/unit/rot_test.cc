@@ -22,7 +22,7 @@ void corrupt_dirty_block(Cluster& cluster, Place place, const std::vector<size_t
   for (const size_t node : nodes) {
     const std::vector<uint64_t> copies = find_on(*cluster.machine(node).ssd, data);
     ASSERT_EQ(copies.size(), 1U);
-    ASSERT_EQ(copies[0] >= cluster.engine(node).store().geometry.set_offset(0),
+    ASSERT_EQ(copies[0] >= cluster.engine(node).status().geometry().set_offset(0),
               place == Place::set);
     cluster.machine(node).ssd->flip_bit(copies[0] + 100);
   }
@@ -42,35 +42,35 @@ TEST_P(Corruption, WithNoGoodCopyReadsFailAndTheRangeIsListed) {
     for (int restart = 0; restart < 2; ++restart) {
       EXPECT_TRUE(cluster.read(0, kVictim).is(Fault::corrupt));
       EXPECT_OK(cluster.read(0, {kVictim.end, kVictim.end + 8 * KiB}));
-      EXPECT_FAILS(cluster.engine().drain(), "\"v0\" at 1114112+4096");
-      EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kVictim});
+      EXPECT_FAILS(cluster.engine().admin().drain(), "\"v0\" at 1114112+4096");
+      EXPECT_EQ(cluster.engine().admin().lost_ranges(), Ranges{kVictim});
       cluster.cut_power(0);
       ASSERT_OK(cluster.start(0));
     }
     // Writing half of it again mends that half only.
     ASSERT_OK(write_random(cluster, {kVictim.begin, kVictim.begin + 2 * KiB}));
-    EXPECT_FAILS(cluster.engine().drain(), "\"v0\" at 1116160+2048");
+    EXPECT_FAILS(cluster.engine().admin().drain(), "\"v0\" at 1116160+2048");
     EXPECT_OK(cluster.read(0, {kVictim.begin, kVictim.begin + 2 * KiB}));
     ASSERT_OK(write_random(cluster, {kVictim.begin + 2 * KiB, kVictim.end}));
     EXPECT_OK(cluster.check_everything());
   });
 }
 
-TEST_P(Corruption, ADirtyBlockIsMendedFromThePeerWhenItIsRead) {
+TEST_P(Corruption, ADirtyBlockIsRepairedFromThePeerWhenItIsRead) {
   with_cluster(roomy_pair(), [](Cluster& cluster) {
     corrupt_dirty_block(cluster, GetParam(), {0});
     EXPECT_OK(cluster.read(0, kVictim));
-    EXPECT_EQ(cluster.machine(0).life->pair->counters().mended_bytes, kVictim.size());
+    EXPECT_EQ(cluster.machine(0).life->pair->counters().repaired_bytes, kVictim.size());
     EXPECT_OK(cluster.check_everything());
   });
 }
 
-TEST_P(Corruption, WhatWriteBackFindsIsMendedOnEitherNode) {
+TEST_P(Corruption, WhatWriteBackFindsIsRepairedOnEitherNode) {
   for (const size_t node : {0U, 1U}) {
     with_cluster(roomy_pair(), [&](Cluster& cluster) {
       corrupt_dirty_block(cluster, GetParam(), {node});
       cluster.runtime.sleep(60s);
-      EXPECT_EQ(cluster.engine(node).dirty_bytes(), 0U);
+      EXPECT_EQ(cluster.engine(node).status().dirty_bytes(), 0U);
       EXPECT_OK(cluster.check_everything());
     });
   }
@@ -90,11 +90,11 @@ INSTANTIATE_TEST_SUITE_P(Places, Corruption, ::testing::Values(Place::log, Place
 TEST(Rot, CleanDataComesFromTheDiskEvenIfTheSsdIsGone) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
     corrupt_dirty_block(cluster, Place::set, {});
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     Medium& ssd = *cluster.machine(0).ssd;
     ssd.flip_bit(find_on(ssd, cluster.machine(0).disks[0]->peek(kVictim)).at(0));
     EXPECT_OK(cluster.read(0, kVictim));
-    EXPECT_EQ(cluster.engine().store().sets.usage().corrupt_clean_blocks, 1U);
+    EXPECT_EQ(cluster.engine().components().store->sets.usage().corrupt_clean_blocks, 1U);
     ssd.faults.set([](Medium::Access, Range) { return fail(Fault::io, "gone"); });
     EXPECT_OK(cluster.read(0, cluster.volume(0)));
   });
@@ -185,13 +185,13 @@ TEST(Rot, AfterAKillTheRingProvesTheLastFlush) {
   }
 }
 
-TEST(Rot, AReadThatAFoldOvertakesStillLearnsOfTheLoss) {
+TEST(Rot, AReadThatCompactionOvertakesStillLearnsOfTheLoss) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
     constexpr Range kSetBefore{MiB, kVictim.begin};
     ASSERT_OK(write_random(cluster, kSetBefore));
     corrupt_dirty_block(cluster, Place::set, {0});
     ASSERT_OK(write_random(cluster, Range::sized(kVictim.begin, 512)));
-    const Range sets{cluster.engine().store().geometry.set_offset(0), UINT64_MAX};
+    const Range sets{cluster.engine().status().geometry().set_offset(0), UINT64_MAX};
     bool delayed = false;
     cluster.machine(0).ssd->faults.set([&](Medium::Access access, Range range) {
       if (access == Medium::Access::read && range.overlaps(sets) && !std::exchange(delayed, true))
@@ -203,15 +203,15 @@ TEST(Rot, AReadThatAFoldOvertakesStillLearnsOfTheLoss) {
     });
     cluster.runtime.sleep(10ms);
     EXPECT_TRUE(delayed);
-    EXPECT_FAILS(cluster.engine().drain(), "is corrupt");
+    EXPECT_FAILS(cluster.engine().admin().drain(), "is corrupt");
     reader.reset();
     cluster.machine(0).ssd->faults.set({});
   });
 }
 
-TEST(Rot, NoRootIsWrittenBeforeBothMapsAreDurable) {
+TEST(Rot, NoSuperblockIsWrittenBeforeBothMapsAreDurable) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
-    const Geometry geometry = cluster.engine().store().geometry;
+    const Geometry geometry = cluster.engine().status().geometry();
     const Range maps{geometry.map_offset(0), geometry.log_offset()};
     Medium& ssd = *cluster.machine(0).ssd;
     const std::string first = ssd.peek(maps);
@@ -233,7 +233,7 @@ TEST(Rot, ADestroyedStretchOfLogIsRefusedRatherThanSkipped) {
     for (uint64_t i = 0; i < 10; ++i)
       ASSERT_OK(
           cluster.write(0, Range::sized(i * MiB, 100), text_bytes(std::string(100, 'x')), true));
-    const uint64_t log = cluster.engine().store().geometry.log_offset();
+    const uint64_t log = cluster.engine().status().geometry().log_offset();
     cluster.cut_power(0);
     cluster.machine(0).ssd->poke(log + 2 * kPageBytes,
                                  text_bytes(std::string(2 * kPageBytes, '\0')));

@@ -7,7 +7,7 @@ namespace dormouse::testing::disks {
 using Access = Medium::Access;
 
 constexpr VolumeId kGood = 0;
-constexpr VolumeId kSick = 1;
+constexpr VolumeId kImpaired = 1;
 constexpr uint64_t kDiskBytes = 32 * MiB;
 
 // A node without a pair whose disks can be unplugged, swapped and made to hang. It keeps a copy of
@@ -64,14 +64,14 @@ class Shelf {
     bays[id].disk->cut_power(random_, false);
   }
 
-  Volume& volume(VolumeId id) const { return engine->volumes().numbered(id); }
+  Volume& volume(VolumeId id) const { return engine->components().store->volumes.numbered(id); }
   static Range at(VolumeId id, Range offsets) {
     return Range::sized(address_of(id, offsets.begin), offsets.size());
   }
   Status write(VolumeId id, Range offsets) {
     for (const Range piece : Pieces(offsets, 64 * KiB)) {
       const std::string data = random_bytes(random_, piece.size());
-      TRY(engine->write(at(id, piece), text_bytes(data), nullptr));
+      TRY(engine->io().execute(IoRequest::write(at(id, piece), text_bytes(data))));
       bays[id].expected.replace(piece.begin, data.size(), data);
     }
     return {};
@@ -84,13 +84,13 @@ class Shelf {
   }
   Status check(VolumeId id, Range offsets = {0, kDiskBytes}) const {
     std::string data(offsets.size(), '\0');
-    TRY(engine->read(at(id, offsets), writable_bytes(data)));
+    TRY(engine->io().execute(IoRequest::read(at(id, offsets), writable_bytes(data))));
     return bays[id].expected.compare(offsets.begin, data.size(), data) == 0
                ? Status()
                : fail(Fault::invalid, "volume {} has other data", id);
   }
   Status check_everything() const {
-    TRY(engine->drain());
+    TRY(engine->admin().drain());
     for (VolumeId id = 0; id < bays.size(); ++id) {
       TRY(check(id));
       if (bays[id].disk->peek_durable({0, kDiskBytes}) != bays[id].expected)
@@ -101,7 +101,7 @@ class Shelf {
   // "kind volume", for each.
   std::string problems() const {
     std::string text;
-    for (const Problem& problem : engine->problems())
+    for (const Problem& problem : engine->status().problems())
       text += fmt::format("{}{} {}", text.empty() ? "" : ", ", problem.kind, problem.volume);
     return text;
   }
@@ -146,7 +146,7 @@ class Shelf {
 
   Random random_{1};
   Medium ssd_{{"ssd", "", 16 * MiB, 512}};
-  Buffer ring_ = Buffer::zeroed(WriteRing::kMinBytes);
+  Buffer ring_ = Buffer::zeroed(kMinRingBytes);
 };
 
 inline void with_shelf(size_t volumes, const std::function<void(Shelf&)>& body, uint64_t seed = 1) {

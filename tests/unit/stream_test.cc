@@ -15,9 +15,9 @@ TEST(Stream, ABulkWriteReachesTheSsdOnceEvenOverAHoleOrOlderData) {
       ASSERT_OK(cluster.flush(0));
       // A frame of 4 KiB for each batch of so small a ring, and a checkpoint or two.
       EXPECT_LT(ssd.bytes_written - before, 4 * MiB + 512 * KiB);
-      EXPECT_EQ(
-          cluster.engine().store().log.with_index([](const auto& index) { return index.bytes(0); }),
-          MiB);
+      EXPECT_EQ(cluster.engine().components().store->log.with_index(
+                    [](const auto& index) { return index.bytes(0); }),
+                MiB);
     }
     cluster.cut_power(0);
     ASSERT_OK(cluster.start(0));
@@ -25,13 +25,13 @@ TEST(Stream, ABulkWriteReachesTheSsdOnceEvenOverAHoleOrOlderData) {
   });
 }
 
-TEST(Stream, ADamagedPlacementIsAnErrorAndNeverTheOlderData) {
+TEST(Stream, ADamagedBulkSetRecordIsAnErrorAndNeverTheOlderData) {
   with_cluster(roomy(), [](Cluster& cluster) {
     constexpr Range kSet{MiB, MiB + 64 * KiB};
     ASSERT_OK(write_random(cluster, kSet));
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     cluster.runtime.sleep(1s);
-    const Store& store = cluster.engine().store();
+    const Store& store = *cluster.engine().components().store;
     const uint64_t frame = store.geometry.log_offset() + store.log.position().head;
     ASSERT_OK(write_random(cluster, kSet));
     ASSERT_OK(cluster.flush(0));
@@ -43,7 +43,7 @@ TEST(Stream, ADamagedPlacementIsAnErrorAndNeverTheOlderData) {
         cluster.machine(0).ssd->flip_bit(frame + sizeof(FrameHeader) + sizeof(Record));
       ASSERT_OK(cluster.start(0));
       EXPECT_TRUE(cluster.read(0, kSet).is(Fault::corrupt));
-      EXPECT_EQ(cluster.engine().lost_ranges(), Ranges{kSet});
+      EXPECT_EQ(cluster.engine().admin().lost_ranges(), Ranges{kSet});
       cluster.kill(0);
     }
   });
@@ -59,13 +59,13 @@ TEST(Stream, ALongOneIsSharedWithADiskThatIsUpAndWakesNone) {
   };
   with_cluster(options, [&](Cluster& cluster) {
     const Medium& disk = *cluster.machine(0).disks[0];
-    ASSERT_OK(cluster.engine().sleep_disks());
+    ASSERT_OK(cluster.engine().admin().sleep_disks());
     ASSERT_OK(write_random(cluster, {0, 4 * MiB}));
     cluster.runtime.sleep(1s);
     EXPECT_TRUE(stopped);
     EXPECT_EQ(disk.bytes_written, 0U);
 
-    ASSERT_OK(cluster.engine().wake_disks());
+    ASSERT_OK(cluster.engine().admin().wake_disks());
     cluster.machine(0).ssd->faults.set(failing(Medium::Access::read));
     ASSERT_OK(write_random(cluster, {4 * MiB, 8 * MiB}));
     cluster.runtime.sleep(1s);
@@ -83,7 +83,7 @@ TEST(Stream, AScanOfFourTimesTheCacheLeavesWhatIsHot) {
     constexpr Range kHot{60 * MiB, 62 * MiB};
     read(kHot);
     read({0, 48 * MiB});
-    const Counter& misses = cluster.engine().volumes().find(0)->read_from_disk;
+    const Counter& misses = cluster.engine().status().volumes().find(0)->read_from_disk;
     const uint64_t before = misses.total();
     read(kHot);
     EXPECT_EQ(misses.total(), before);

@@ -117,14 +117,14 @@ struct LiveNode {
                                 .credentials = {"secret", encrypt},
                                 .timeout = 20s,
                                 .slow_timeout = 60s};
-    pair = std::move(
-        *Pair::open({runtime, *engine, network, rdma, nullptr, settings, {}}, [](bool) {}));
+    pair = std::move(*Pair::open(
+        {runtime, engine->replication(), network, rdma, nullptr, settings, {}}, [](bool) {}));
   }
   ~LiveNode() { engine->abort(); }
 
   Medium ssd{{"ssd", "", 4 * MiB, 512}};
   Medium disk{{"disk", "", 4 * MiB, 512, true}};
-  Buffer ring = Buffer::zeroed(WriteRing::kMinBytes);
+  Buffer ring = Buffer::zeroed(kMinRingBytes);
   Loopback network;
   NoRdma rdma;
   std::unique_ptr<Engine> engine;
@@ -167,16 +167,18 @@ TEST_P(LivePair, ServesUnalignedLoadThroughDrainsVerifiesAndSwitchovers) {
       const MutableBytes expected = writable_bytes(model).subspan(range.begin, range.size());
       std::string data = random_bytes(random, range.size());
       if (const uint64_t kind = random() % 10; kind < 4) {
-        EXPECT_OK(on_active(
-            [&](Gate& gate, Term term) { return gate.read(term, range, writable_bytes(data)); }));
+        EXPECT_OK(on_active([&](Gate& gate, Term term) {
+          return gate.perform(term, IoRequest::read(range, writable_bytes(data)));
+        }));
         EXPECT_TRUE(same_bytes(text_bytes(data), expected));
       } else if (kind < 5) {
-        EXPECT_OK(on_active(
-            [&](Gate& gate, Term term) { return gate.zero(term, range, RecordKind::hole, true); }));
+        EXPECT_OK(on_active([&](Gate& gate, Term term) {
+          return gate.perform(term, IoRequest::zero(range, kMayUnmap, true));
+        }));
         fill_zero(expected);
       } else {
         EXPECT_OK(on_active([&](Gate& gate, Term term) {
-          return gate.write(term, range, text_bytes(data), false);
+          return gate.perform(term, IoRequest::write(range, text_bytes(data), false));
         }));
         copy_bytes(expected, text_bytes(data));
       }

@@ -8,7 +8,9 @@ Result<VerifyFindings> verify(Cluster& cluster, const VerifyOptions& options = {
   return cluster.machine(0).life->pair->verify(options, [](uint64_t) { return true; });
 }
 
-uint64_t last_sequence(Cluster& cluster) { return cluster.engine().store().ring.last_sequence(); }
+uint64_t last_sequence(Cluster& cluster) {
+  return cluster.engine().components().store->ring.last_sequence();
+}
 
 // Behind the caches, so that nothing of it is cached.
 std::string write_to_disks(Cluster& cluster, Range range) {
@@ -85,7 +87,8 @@ TEST(Verify, SharedDisksRaiseNoFalseAlarmButADifferenceIsFound) {
     workload.stop();
     constexpr Range kPlanted{1024, 1536};
     ASSERT_OK(write_random(cluster, kPlanted));
-    ASSERT_OK(cluster.engine(1).write(kPlanted, Buffer::zeroed(kPlanted.size()).span(), nullptr));
+    ASSERT_OK(cluster.engine(1).io().execute(
+        IoRequest::write(kPlanted, Buffer::zeroed(kPlanted.size()).span())));
     EXPECT_EQ(verify(cluster)->remaining, Ranges{kPlanted});
   });
 }

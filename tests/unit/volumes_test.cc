@@ -13,8 +13,9 @@ Cluster::Options two_volumes() {
 
 Status remove_second_volume(Cluster& cluster, size_t node) {
   return cluster.call(node, [](Cluster::Life& life) {
-    return life.pair->reconfigure(
-        [&] { return life.engine->remove_volume(life.engine->volumes().numbered(1)); });
+    return life.pair->reconfigure([&] {
+      return life.engine->admin().remove_volume(life.engine->status().volumes().numbered(1));
+    });
   });
 }
 
@@ -49,7 +50,7 @@ TEST(Volumes, TheOnlyCopyOfDirtyDataIsNotRemovedWhileASharedDiskIsOutOfReach) {
     cluster.options.paired = cluster.options.shared_disks = true;
     ASSERT_OK(cluster.start(0));
     EXPECT_FAILS(remove_second_volume(cluster, 0), "this node alone has dirty data");
-    EXPECT_EQ(cluster.engine().dirty_bytes(), 4 * KiB);
+    EXPECT_EQ(cluster.engine().status().dirty_bytes(), 4 * KiB);
   });
 }
 
@@ -76,7 +77,7 @@ TEST(Volumes, TheDisksStillSleepOnRequestAfterOneIsRemoved) {
   };
   with_cluster(options, [&](Cluster& cluster) {
     ASSERT_OK(remove_second_volume(cluster, 0));
-    EXPECT_OK(cluster.engine().sleep_disks());
+    EXPECT_OK(cluster.engine().admin().sleep_disks());
     EXPECT_TRUE(stopped[0]);
   });
 }
@@ -87,7 +88,8 @@ TEST(Stop, ADrainThatItOvertakesChangesNoDeviceAfterIt) {
       for (const VolumeId id : {0U, 1U})
         ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(id).begin, 3 * MiB + 512)));
       Engine& engine = cluster.engine();
-      const auto drainer = cluster.runtime.spawn("drainer", [&] { std::ignore = engine.drain(); });
+      const auto drainer =
+          cluster.runtime.spawn("drainer", [&] { std::ignore = engine.admin().drain(); });
       cluster.runtime.sleep(delay);
       ASSERT_OK(engine.close());
       cluster.on_device_change = [](size_t) { ADD_FAILURE() << "a write after the stop"; };
@@ -110,9 +112,9 @@ TEST(Drain, AWriteThatIsOverwrittenMeanwhileStillReachesTheDiskInSomeVersion) {
       cluster.runtime.sleep(500ms);
       EXPECT_OK(write_random(cluster, kLast));
       EXPECT_OK(cluster.flush(0));
-      EXPECT_OK(cluster.engine().store().checkpoint());
+      EXPECT_OK(cluster.engine().components().store->checkpoint());
     });
-    ASSERT_OK(cluster.engine().drain());
+    ASSERT_OK(cluster.engine().admin().drain());
     EXPECT_FALSE(all_zero(text_bytes(cluster.machine(0).disks[0]->peek(kLast))));
   });
 }

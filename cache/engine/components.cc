@@ -1,0 +1,56 @@
+#include "cache/engine/components.h"
+
+namespace dormouse {
+
+Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCache> page_cache,
+                       bool shared_disks)
+    : store(std::move(recovered)),
+      pages(std::move(page_cache)),
+      page_locks(store->runtime),
+      activity(store->runtime),
+      cleaner(*store, activity),
+      compactor(*store, cleaner),
+      committer(*store, compactor, cleaner),
+      writes(*store, *pages, page_locks, activity, cleaner, compactor, committer),
+      filler(*store, cleaner.floor() / 2, [this] { cleaner.notice(); }),
+      reader(*store, filler),
+      write_back(*store, committer, compactor, cleaner),
+      monitor(*store, shared_disks,
+              [this] {
+                compactor.retry_soon();
+                cleaner.notice();
+              }),
+      spindles(*store, activity, write_back, filler),
+      reads(*store, *pages, page_locks, activity, reader, filler, cleaner.floor(),
+            [this](const Volume& volume, Range range) { spindles.of(volume).note_miss(range); }),
+      io(store->runtime, *this) {
+  store->read_from_memory = [this](Range range, std::optional<uint64_t> position,
+                                   MutableBytes out) {
+    return reads.read_pages_if_newest(range, position, out);
+  };
+  for (Volume* volume : store->volumes.all()) spindles.add(volume->disk.spindle());
+}
+
+Status LocalIo::perform(const IoRequest& request) {
+  switch (request.operation) {
+    case IoOperation::read:
+      return parts_.reads.read(request.range, request.buffer);
+    case IoOperation::write:
+      TRY(parts_.writes.write(request.range, request.data, request.mirror));
+      return request.fua ? parts_.committer.sync() : Status();
+    case IoOperation::zero:
+      TRY(parts_.writes.zero(request.range, request.may_unmap ? RecordKind::hole : RecordKind::zero,
+                             request.mirror));
+      return request.fua ? parts_.committer.sync() : Status();
+    case IoOperation::flush:
+      return parts_.committer.sync();
+    case IoOperation::block_status:
+      *request.allocated = parts_.reader.data_in(request.range);
+      return {};
+    case IoOperation::prefetch:
+      return parts_.reads.prefetch(request.range);
+  }
+  return fail(Fault::invalid, "unknown operation");
+}
+
+}  // namespace dormouse

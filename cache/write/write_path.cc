@@ -1,0 +1,90 @@
+#include "cache/write/write_path.h"
+
+namespace dormouse {
+namespace {
+
+// Clients may not write while a volume has the wrong disk. If the operator decides to keep that
+// disk as it is, all dirty data has to be given up.
+Status check_writable(const Volume& volume, const Mirror* mirror) {
+  if (volume.disk.state() != Disk::State::wrong || (mirror != nullptr && mirror->from_peer()))
+    return {};
+  return volume.disk.health();
+}
+
+}  // namespace
+
+Status WritePath::write(Range range, Bytes data, Mirror* mirror) {
+  TRY(store_.device->health());
+  Volume& volume = store_.volumes.at(range.begin);
+  TRY(check_writable(volume, mirror));
+  for (const Range piece : Pieces(range, store_.shares.max_write_bytes(volume))) {
+    TRY(append(RecordKind::data, piece, range.slice(data, piece), mirror));
+  }
+  volume.written.add(range.size());
+  return {};
+}
+
+Status WritePath::zero(Range range, RecordKind kind, Mirror* mirror) {
+  TRY(store_.device->health());
+  if (range.empty()) return {};
+  TRY(check_writable(store_.volumes.at(range.begin), mirror));
+  return append(kind, range, {}, mirror);
+}
+
+Status WritePath::rewrite(Range range, const std::function<Status(MutableBytes)>& produce,
+                          Mirror* mirror) {
+  const Buffer data(range.size());
+  return append(RecordKind::data, range, data.span(), mirror, [&] { return produce(data.span()); });
+}
+
+Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirror,
+                         const std::function<Status()>& once_locked) {
+  activity_.note_request();
+  compactor_.pace(data.size());
+  Volume& volume = store_.volumes.at(range.begin);
+  Shares& shares = store_.shares;
+  std::optional<Instant> waiting_since;
+  const auto may_wait = [&] {
+    if (!waiting_since) waiting_since = store_.runtime.now();
+    return keep_waiting(volume, *waiting_since, mirror);
+  };
+  // An impaired volume is compacted early, so that data which the sets can still take does not
+  // use up its share of the log.
+  if (volume.disk.impaired() && shares.log_used(volume, 0.5)) compactor_.make_room_for(volume);
+  const WriteMode mode = volume.mode;
+  uint64_t sequence = 0;
+  {
+    std::optional<Shares::Claim> claim;
+    while (!claim.emplace(shares, volume, log_weight(kind, range))) {
+      claim.reset();
+      TRY(store_.device->health());
+      TRY(may_wait());
+      shares.sets_used(volume) ? cleaner_.make_room_for(volume) : compactor_.make_room_for(volume);
+      store_.runtime.sleep(poll_interval(store_.runtime.now() - waiting_since.value()));
+    }
+    const auto guard = page_locks_.exclude(range.widen(kPageBytes));
+    if (once_locked) TRY(once_locked());
+    TRY_ASSIGN(sequence, store_.ring.append(kind, range, data, std::cref(may_wait)));
+    kind == RecordKind::data ? pages_.write(range, data, mode != WriteMode::write_around)
+                             : pages_.zero(range);
+  }
+  committer_.notice();
+  // The pages are unlocked by now. A write that is held for an absent peer would otherwise block
+  // the resync that releases it.
+  return mirror != nullptr ? mirror->confirm(sequence) : Status();
+}
+
+// Called before each short wait of a write that has found no room since `since`. A failure ends the
+// wait.
+Status WritePath::keep_waiting(const Volume& volume, Instant since, Mirror* mirror) {
+  if (store_.stopping) return stopped();
+  committer_.hurry();
+  if (mirror != nullptr) TRY(mirror->still_wanted());
+  if (store_.runtime.now() - since < volume.disk.io_timeout() || !store_.shares.saturated(volume))
+    return {};
+  const Status health = volume.disk.health();
+  return fail(Fault::io, "volume \"{}\" has filled its share of the cache, and {}", volume.name,
+              health.ok() ? "its disk is too slow" : "its disk takes nothing: " + health.message());
+}
+
+}  // namespace dormouse

@@ -1,0 +1,386 @@
+#include "replication/session/standby_session.h"
+
+#include "replication/session/digest.h"
+#include "replication/session/resync.h"
+
+namespace dormouse {
+
+Result<peer::Reply> answer_look(PairContext& context, const Translation& translation,
+                                const peer::Request& request) {
+  ReplicationPort& engine = context.engine;
+  peer::Reply reply;
+  if (request.has_allocated()) {
+    TRY_ASSIGN(const Range range, translation.inward(from_wire(request.allocated())));
+    const RangeSet held = context.settings.shared_disks ? engine.contents.dirty(range)
+                                                        : engine.contents.allocated(range);
+    *reply.mutable_ranges() = translation.outward(held.within());
+    return reply;
+  }
+  if (!request.has_digest() && !request.has_fetch()) return fail(Fault::invalid, "unknown request");
+  const peer::Request::Look& look = request.has_digest() ? request.digest() : request.fetch();
+  TRY_ASSIGN(const Range range, translation.inward(from_wire(look.range())));
+  if (range.size() > kCopyPieceBytes)
+    return fail(Fault::invalid, "the peer asked for too much at once");
+
+  std::string data(range.size(), '\0');
+  const auto no_writes = engine.contents.lock_against_writes(range);
+  const auto source = look.bypass_clean() ? Contents::Source::disk_unless_dirty
+                                          : Contents::Source::as_clients_see_it;
+  const bool checking_shared_disk = context.settings.shared_disks && request.session() == 0;
+  const Status read = checking_shared_disk
+                          ? engine.shared_disks.read_while_offline(range, writable_bytes(data))
+                          : engine.contents.read_without_caching(range, writable_bytes(data),
+                                                                 source, WakeReason::resync);
+  if (!read.ok()) return Status(Fault::corrupt, read.message());
+  reply.set_all_zero(all_zero(text_bytes(data)));
+  reply.set_data(request.has_digest() ? sha256(text_bytes(data)) : std::move(data));
+  return reply;
+}
+
+StandbySession::StandbySession(PairContext& context, PairStateStore& pair_state, uint64_t session,
+                               peer::Report own, peer::Report active, ProblemSource own_problems,
+                               std::function<void()> on_end)
+    : context_(context),
+      engine_(context.engine),
+      pair_state_(pair_state),
+      session_(session),
+      own_(std::move(own)),
+      active_(std::move(active)),
+      translation_(own_, active_),
+      own_problems_(std::move(own_problems)),
+      closer_(context.runtime),
+      idle_(context.runtime.make_condition()),
+      view_{.last_heard = context.runtime.now()} {
+  closer_.on_close(std::move(on_end));
+  pair_state_.set_in_session(true);
+  engine_.metadata.track_after(engine_.records.last_sequence());
+}
+
+StandbySession::View StandbySession::view() const {
+  const Lock lock(mutex_);
+  return view_;
+}
+
+Instant StandbySession::fence(const Status& reason) {
+  closer_.close(reason);
+  const Lock lock(mutex_);
+  while (working_ > 0) idle_->wait(mutex_);
+  engine_.metadata.stop_tracking();
+  pair_state_.set_in_session(false);
+  return promised_until_;
+}
+
+Status StandbySession::while_unfenced(const std::function<Status()>& work) {
+  {
+    const Lock lock(mutex_);
+    TRY(closer_.status());
+    ++working_;
+  }
+  Status outcome = work();
+  const Lock lock(mutex_);
+  if (--working_ == 0) idle_->notify_all();
+  return outcome;
+}
+
+Result<peer::Reply> StandbySession::answer(const peer::Request& request) {
+  TRY(closer_.status());
+  peer::Reply reply;
+  switch (request.kind_case()) {
+    case peer::Request::kHeartbeat:
+      return heartbeat(request.heartbeat());
+    case peer::Request::kAllocated:
+    case peer::Request::kDigest:
+    case peer::Request::kFetch:
+      return answer_look(context_, translation_, request);
+    case peer::Request::kDifferences:
+      return differences();
+    case peer::Request::kHot: {
+      Ranges hot;
+      for (const Range theirs : from_wire(request.hot())) {
+        TRY_ASSIGN(hot.emplace_back(), translation_.inward(theirs));
+      }
+      engine_.maintenance.warm_up(hot);
+      return reply;
+    }
+    case peer::Request::kHoldings:
+      return holdings();
+    case peer::Request::kScrub:
+      TRY(engine_.contents.scrub());
+      [[fallthrough]];
+    case peer::Request::kDamage:
+      *reply.mutable_ranges() = translation_.outward(engine_.contents.lost_ranges());
+      return reply;
+    case peer::Request::kDrain:
+      if (const Status drained = engine_.maintenance.drain(); !drained.ok())
+        return Status(Fault::corrupt, drained.message());
+      return reply;
+    case peer::Request::kWriteThrough: {
+      TRY_ASSIGN(const Range range, translation_.inward(from_wire(request.write_through())));
+      TRY(engine_.maintenance.write_through(engine_.status.volumes().at(range.begin)));
+      return reply;
+    }
+    case peer::Request::kFlush: {
+      reply.set_token(engine_.records.last_sequence());
+      TRY(engine_.io.execute(IoRequest::flush()));
+      *reply.mutable_generation() = pair_state_.show_generation(reply.token());
+      break;
+    }
+    case peer::Request::kHealthReport:
+      *reply.mutable_health_report() = make_health_report(context_, own_problems_());
+      break;
+    default:
+      break;
+  }
+  TRY(while_unfenced([&] { return change(request); }));
+  return reply;
+}
+
+Status StandbySession::change(const peer::Request& request) {
+  switch (request.kind_case()) {
+    case peer::Request::kFlush:
+      pair_state_.witness(request.flush().generation());
+      pair_state_.witness_record(last_received_);
+      engine_.metadata.mark_durable_on_both(request.flush().durable_on_both_token());
+      return {};
+    case peer::Request::kHealthReport:
+      return take_health_report(request.health_report());
+    case peer::Request::kPuts:
+      for (const peer::Request::Put& put : request.puts().puts()) {
+        const std::string& data = put.data();
+        const Range range = from_wire(put.range());
+        if (!data.empty() && data.size() != range.size())
+          return fail(Fault::invalid, "the peer sent the wrong amount of data");
+        TRY(apply(data.empty() ? RecordKind::hole : RecordKind::data, range, text_bytes(data)));
+      }
+      return {};
+    case peer::Request::kClearDifferences:
+      return clear_differences();
+    case peer::Request::kJoin:
+      return join(request.join());
+    case peer::Request::kRelease:
+      return release(from_wire(request.release()));
+    default:
+      return fail(Fault::invalid, "unknown request");
+  }
+}
+
+Result<peer::Reply> StandbySession::heartbeat(const peer::Request::Heartbeat& request) {
+  peer::Reply reply;
+  reply.set_lease_ns(static_cast<uint64_t>(context_.settings.lease().count()));
+  const peer::Report own = pair_state_.report();
+  reply.set_disk_failed(own.disk_failed());
+  TRY(engine_.status.device_health());
+  TRY(engine_.status.device_progress());
+  if (own.saturated())
+    return fail(Fault::io, "a disk has failed, and the cache cannot make up for it");
+  const Lock lock(mutex_);
+  TRY(closer_.status());
+  view_.last_heard = context_.runtime.now();
+  view_.resync_bytes_left = request.resync_bytes_left();
+  promised_until_ = view_.last_heard + context_.settings.lease();
+  return reply;
+}
+
+Result<peer::Reply> StandbySession::differences() {
+  TRY(engine_.io.execute(IoRequest::flush()));
+  RangeSet found;
+  Ranges changed = engine_.metadata.out_of_sync();
+  found.add(changed);
+  for (const Volume* volume : engine_.status.volumes().all()) {
+    const bool member = pair_state_.state().membership().standby() == own_.node();
+    const Range afresh = !own_.shared_disks() ? untracked_part(own_, active_, volume->name)
+                         : member             ? Range()
+                                              : volume->range();
+    found.remove(afresh);
+    if (!own_.shared_disks() && !afresh.empty())
+      found.add(engine_.contents.allocated(afresh).within());
+  }
+  peer::Reply reply;
+  *reply.mutable_ranges() = translation_.outward(found.within());
+  const Lock lock(mutex_);
+  reported_ = std::move(changed);
+  return reply;
+}
+
+Status StandbySession::take_health_report(const peer::HealthReport& actives) {
+  {
+    const Lock lock(mutex_);
+    view_.health_report = actives;
+  }
+  if (const peer::PairState state = pair_state_.state();
+      state.record_id() == actives.record_id() && !state.record_id_pending())
+    return {};
+  return pair_state_.update([&](peer::PairState& state) {
+    state.set_record_id(actives.record_id());
+    state.set_record_id_pending(false);
+  });
+}
+
+Status StandbySession::clear_differences() {
+  {
+    const Lock lock(mutex_);
+    engine_.metadata.mark_in_sync(std::exchange(reported_, {}));
+  }
+  return pair_state_.update(
+      [&](peer::PairState& state) { record_pairings(state, own_, active_, true); });
+}
+
+Status StandbySession::join(const peer::Membership& membership) {
+  if (membership.epoch() != active_.state().membership().epoch() ||
+      membership.standby() != own_.node()) {
+    return fail(Fault::invalid, "the peer sent a membership from another session");
+  }
+  TRY(pair_state_.update([&](peer::PairState& state) {
+    *state.mutable_membership() = membership;
+    pair_state_.mark_complete(state);
+    // A active of the first release keeps no id in etcd's record.
+    if (active_.revision() == 0) state.clear_record_id();
+    for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_first_copy(false);
+  }));
+  context_.runtime.info("in sync with node \"{}\" in epoch {}", active_.name(), membership.epoch());
+  const Lock lock(mutex_);
+  view_.in_sync = true;
+  return {};
+}
+
+Result<peer::Reply> StandbySession::holdings() {
+  {
+    const Lock lock(mutex_);
+    written_lately_ = {};
+  }
+  RangeSet held;
+  for (const Range range : engine_.contents.dirty(Range::everything()).within())
+    held.add(range.widen(engine_.status.geometry().block_bytes));
+  peer::Reply reply;
+  *reply.mutable_ranges() = translation_.outward(held.within());
+  reply.set_short_of_space(engine_.shared_disks.short_of_space());
+  return reply;
+}
+
+// The active found these ranges clean after holdings(), so the disk has all that we had by then.
+Status StandbySession::release(const Ranges& theirs) {
+  if (!own_.shared_disks())
+    return fail(Fault::invalid, "only a shared disk's data can be released");
+  RangeSet clean;
+  for (const Range range : theirs) {
+    TRY_ASSIGN(Range ours, translation_.inward(range));
+    // Nothing lies past a volume's end, so its last block counts as whole.
+    if (ours.end == engine_.status.volumes().at(ours.begin).range().end)
+      ours.end = round_up(ours.end, engine_.status.geometry().block_bytes);
+    clean.add(ours);
+  }
+  const auto unchanged_blocks = [&] {
+    const Lock lock(mutex_);
+    for (const Range range : written_lately_.within()) clean.remove(range);
+    Ranges blocks;
+    for (const Range range : clean.within())
+      append_range(blocks, range.narrow(engine_.status.geometry().block_bytes));
+    return blocks;
+  };
+  for (const Volume* volume : engine_.status.volumes().all()) {
+    if (const Status proof = prove_shared(*volume, unchanged_blocks()); !proof.ok())
+      return {Fault::corrupt, proof.message()};
+  }
+  return engine_.shared_disks.drop_blocks(unchanged_blocks);
+}
+
+// Two blank disks look alike, so the first data to be dropped is looked for on ours.
+Status StandbySession::prove_shared(const Volume& volume, const Ranges& released) {
+  const peer::PairState state = pair_state_.state();
+  const peer::Pairing* pairing = find_pairing(state, volume.name);
+  if (pairing != nullptr && pairing->proven_shared()) return {};
+  for (const Range run : released) {
+    const Range block = run.piece(run.begin, kPageBytes).clip(volume.range());
+    const Buffer cached(block.size());
+    const Buffer on_disk(block.size());
+    const auto no_writes = engine_.contents.lock_against_writes(block);
+    if (block.empty() ||
+        !engine_.contents
+             .read_without_caching(block, cached.span(), Contents::Source::as_clients_see_it,
+                                   WakeReason::resync)
+             .ok() ||
+        all_zero(cached.span()))
+      continue;
+    TRY(engine_.shared_disks.read_while_offline(block, on_disk.span()));
+    if (!same_bytes(cached.span(), on_disk.span())) {
+      return fail(Fault::refused,
+                  "what the active wrote to volume \"{}\" is not on the standby's disk; a shared "
+                  "pair needs one disk",
+                  volume.name);
+    }
+    return pair_state_.update([&](peer::PairState& next) {
+      for (peer::Pairing& entry : *next.mutable_pairings()) {
+        if (entry.volume() == volume.name) entry.set_proven_shared(true);
+      }
+    });
+  }
+  return {};
+}
+
+void StandbySession::run_stream(const std::shared_ptr<Channel>& channel,
+                                const peer::Request::OpenStream& request) {
+  std::shared_ptr<BatchReceiver> receiver;
+  // A fence does not wait for the set-up: until receive_batches(), nothing that lands is looked at.
+  if (!request.rdma()) {
+    receiver = make_tcp_receiver(channel);
+  } else if (auto accepted = context_.rdma.accept(
+                 *channel, context_.runtime.now() + 3 * context_.settings.timeout);
+             accepted.ok()) {
+    receiver = std::move(*accepted);
+  } else {
+    return;  // the active has failed too, and decides what follows
+  }
+  const Status outcome = while_unfenced([&]() -> Status {
+    closer_.watch(receiver);
+    {
+      const Lock lock(mutex_);
+      view_.transport = request.rdma() ? "rdma" : "tcp";
+      view_.transport_reason = request.why();
+    }
+    Status ended = receive_batches(*receiver);
+    receiver.reset();  // the queue pair and the memory key go before fence() returns
+    return ended;
+  });
+  closer_.close(outcome.within("mirror stream"));
+}
+
+// Takes only an unbroken run of sound records from the active's epoch.
+Status StandbySession::receive_batches(BatchReceiver& receiver) {
+  uint64_t last = 0;
+  for (;;) {
+    TRY_ASSIGN(Batch batch, receiver.receive());
+    for (const Record& record : batch.records) {
+      const bool sound = record.well_formed() && record.from_client() &&
+                         record.epoch == active_.state().membership().epoch() &&
+                         (last == 0 || record.sequence == last + 1) &&
+                         record.payload_bytes() <= batch.payload.size() &&
+                         record.matches(batch.payload.first(record.payload_bytes()));
+      if (!sound) return fail(Fault::invalid, "a record arrived damaged or out of order");
+      TRY(apply(record.kind, record.range(), batch.payload.first(record.payload_bytes())));
+      batch.payload = batch.payload.subspan(record.payload_bytes());
+      last = record.sequence;
+    }
+    TRY(closer_.status());
+    pair_state_.witness_record(last_received_ = last);
+    TRY(receiver.acknowledge(last));
+  }
+}
+
+Status StandbySession::apply(RecordKind kind, Range theirs, Bytes data) {
+  TRY_ASSIGN(const Range range, translation_.inward(theirs));
+  const auto note = [&] {
+    if (!own_.shared_disks()) return;
+    const Lock lock(mutex_);
+    written_lately_.add(range);
+  };
+  // Before and after, since holdings() may clear the list in between.
+  note();
+  IoRequest request = kind == RecordKind::data ? IoRequest::write(range, data)
+                                               : IoRequest::zero(range, kind == RecordKind::hole);
+  request.mirror = this;
+  TRY(engine_.io.execute(request));
+  note();
+  return {};
+}
+
+}  // namespace dormouse
