@@ -222,8 +222,8 @@ Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup se
     // A volume that is changing size cannot wait for its disk.
     if (rules.rebind || volume->size_bytes() != stored.size_bytes)
       return failure.within(fmt::format("volume \"{}\"", volume->name));
-    volume->unseen_disk.set(stored);
-    volume->disk.set_aside(present ? Disk::State::unreadable : Disk::State::absent, failure);
+    volume->unchecked_record.set(stored);
+    volume->disk.mark_down(present ? Disk::State::unreadable : Disk::State::absent, failure);
   }
   store.volumes.add(std::move(volume));
   return changed;
@@ -265,9 +265,9 @@ Status bind_returned_disk(Store& store, Volume& volume, bool shared) {
                        "To use it as it is now, restart the node, which drops the cached copy");
   }
   if (!shared) TRY(take_fingerprint(volume));
-  volume.disk.adopt();
+  volume.disk.refresh_info();
   // The modification stamp must leave the superblock before the disk is written.
-  volume.unseen_disk.set({});
+  volume.unchecked_record.set({});
   return store.stopping ? stopped() : store.checkpoint();
 }
 

@@ -13,7 +13,7 @@ DiskMonitor::DiskMonitor(Store& store, bool shared_disks, std::function<void()> 
     : store_(store),
       shared_disks_(shared_disks),
       on_recovery_(std::move(on_recovery)),
-      tasks_(store.runtime, "dm-reopen", [this] { notice(); }),
+      tasks_(store.runtime, "dm-reopen", [this] { wake(); }),
       worker_(store.runtime) {}
 
 void DiskMonitor::start() {
@@ -36,7 +36,7 @@ Duration DiskMonitor::step() {
     if (watch.logged == Disk::State::hung) {
       rest = std::min(rest, kWatchInterval);
     } else if (watch.logged == Disk::State::working) {
-      if (volume->disk.take_suspicion())
+      if (volume->disk.take_probe_request())
         tasks_.start(volume->id, [this, volume, &watch] { examine(*volume, watch); });
     } else if (left > 0s) {
       rest = std::min(rest, left);
@@ -64,7 +64,7 @@ void DiskMonitor::examine(Volume& volume, Watch& watch) {
   if (!volume.disk.online()) return;
   const Status probed = volume.disk.probe();
   if (probed.ok() || probed.is(Fault::timeout) || store_.stopping) return;
-  volume.disk.set_aside(Disk::State::unreadable, probed);
+  volume.disk.mark_down(Disk::State::unreadable, probed);
   watch.retry_at = store_.runtime.now() + watch.backoff.next();
 }
 
@@ -83,9 +83,9 @@ void DiskMonitor::try_again(Volume& volume, Watch& watch) {
   if (store_.stopping) return;
   if (outcome.ok()) {
     watch.backoff.reset();
-    return disk.admit();
+    return disk.mark_up();
   }
-  disk.set_aside(state, outcome);
+  disk.mark_down(state, outcome);
   watch.retry_at = store_.runtime.now() +
                    (state == Disk::State::wrong ? kWrongDiskInterval : watch.backoff.next());
 }

@@ -17,10 +17,10 @@ class DiskMonitor {
   void stop();
   // Starts the threads of the volume's disk, which tell this monitor when a request fails.
   void attach(Volume& volume) {
-    volume.disk.start([this] { notice(); });
+    volume.disk.start([this] { wake(); });
   }
   // A request has failed.
-  void notice() { worker_.wake(); }
+  void wake() { worker_.wake(); }
 
  private:
   // For whoever has the volume's task.

@@ -12,13 +12,13 @@ Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCac
       compactor(*store, cleaner),
       committer(*store, compactor, cleaner),
       writes(*store, *pages, page_locks, activity, cleaner, compactor, committer),
-      filler(*store, cleaner.floor() / 2, [this] { cleaner.notice(); }),
+      filler(*store, cleaner.floor() / 2, [this] { cleaner.wake_if_short_of_sets(); }),
       reader(*store, filler),
       write_back(*store, committer, compactor, cleaner),
       monitor(*store, shared_disks,
               [this] {
                 compactor.retry_soon();
-                cleaner.notice();
+                cleaner.wake_if_short_of_sets();
               }),
       spindles(*store, activity, write_back, filler),
       reads(*store, *pages, page_locks, activity, reader, filler, cleaner.floor(),

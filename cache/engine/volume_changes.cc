@@ -80,7 +80,7 @@ Status shrink_volume(Components& parts, Volume& volume, uint64_t size_bytes) {
       return fail(Fault::refused, "volume \"{}\" has dirty data beyond {} bytes: {}", volume.name,
                   size_bytes, parts.store->volumes.describe(dirty.within()));
     }
-    parts.filler.catch_up();
+    parts.filler.write_queued();
     parts.pages->drop(beyond.widen(kPageBytes));
     parts.store->sets.invalidate(beyond);
     TRY(parts.compactor
@@ -118,7 +118,7 @@ Status remove_volume(Components& parts, Volume& volume, bool discard_dirty_data)
   TRY(parts.compactor.cycle_log());
   parts.spindles.of(volume).without_background_work(
       [&] { parts.store->volumes.unlist(volume.id); });
-  parts.filler.catch_up();
+  parts.filler.write_queued();
   parts.store->sets.invalidate(Range::of_volume(volume.id));
   volume.disk.close();
   return parts.store->checkpoint();
@@ -126,10 +126,10 @@ Status remove_volume(Components& parts, Volume& volume, bool discard_dirty_data)
 
 Status drop_blocks(Components& parts, const std::vector<Volume*>& volumes,
                    const std::function<Ranges()>& choose) {
-  parts.compactor.forget(volumes, choose);
+  parts.compactor.discard(volumes, choose);
   TRY(parts.store->checkpoint());
-  parts.cleaner.notice();
-  parts.compactor.notice();
+  parts.cleaner.wake_if_short_of_sets();
+  parts.compactor.wake();
   return {};
 }
 

@@ -102,8 +102,8 @@ void Disk::close() {
   threads_.stop();
 }
 
-void Disk::set_aside(State state, const Status& why) {
-  why_aside_.set({Fault::io, why.message()});
+void Disk::mark_down(State state, const Status& why) {
+  why_down_.set({Fault::io, why.message()});
   state_ = state;
   const IoGuard writer(writer_);
   ++failed_flushes_;  // what was not flushed may be gone with the device
@@ -119,16 +119,16 @@ Status Disk::reopen() {
   return {};
 }
 
-void Disk::adopt() {
+void Disk::refresh_info() {
   const IoGuard writer(writer_);
   DeviceInfo found = device_info();
   found.size_bytes = info().size_bytes;
   describe(std::move(found));
 }
 
-void Disk::admit() {
+void Disk::mark_up() {
   failures_in_a_row_ = 0;
-  suspected_ = false;
+  probe_requested_ = false;
   state_ = State::working;
 }
 
@@ -210,7 +210,7 @@ Status Disk::request(Kind kind, WakeReason reason, const Request& run, bool is_f
     outcome = attempt();
   if (outcome.ok() || outcome.is(Fault::not_serving)) return outcome;
   ++traffic_.errors;
-  if (outcome.is(Fault::io)) suspected_ = true;
+  if (outcome.is(Fault::io)) probe_requested_ = true;
   if (const auto on_failure = on_failure_.get()) on_failure();
   return outcome;
 }
@@ -419,7 +419,7 @@ bool Disk::slow() const {
 
 Status Disk::health() const {
   if (threads_.hung()) return as_io_error(timed_out());
-  if (state_ != State::working) return why_aside_.get();
+  if (state_ != State::working) return why_down_.get();
   return fails_writes() ? last_failure_.get() : Status();
 }
 

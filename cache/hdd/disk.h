@@ -26,7 +26,7 @@ class Disk {
   };
   using Opener = std::function<Result<std::unique_ptr<Device>>()>;
 
-  // `volume` is what info() will say. Without a device, set_aside() must follow.
+  // `volume` is what info() will say. Without a device, mark_down() must follow.
   Disk(Runtime& runtime, DeviceInfo volume, std::unique_ptr<Device> device,
        std::shared_ptr<Spindle> spindle, Duration io_timeout, Opener reopen);
   // From now on threads stay between requests, and `on_failure` is called when a request fails.
@@ -49,9 +49,9 @@ class Disk {
   bool flush_due() const;
   // A write that was given up has not returned. For the holder of writer().
   bool write_may_land() const { return write_timed_out_ && threads_.hung(); }
-  // Makes durable all that was written since ticket() gave `ticket`. Fails if any flush since then
-  // did, whoever asked for it. True if the fingerprint has changed.
-  uint64_t ticket() const { return failed_flushes_; }
+  // Makes durable all that was written since failed_flushes() gave `ticket`. Fails if any flush
+  // since then did, whoever asked for it. True if the fingerprint has changed.
+  uint64_t failed_flushes() const { return failed_flushes_; }
   Result<bool> commit(uint64_t ticket);
   // Only empties the drive's cache, and vouches for no write.
   Status flush();
@@ -84,21 +84,22 @@ class Disk {
   // Dirty data cannot be counted on to leave for it: it is down, fails writes, or is slow.
   bool impaired() const { return down() || fails_writes() || slow(); }
 
-  // Taking a disk out of use and back, for one thread. Between reopen() and admit(), only probe(),
-  // inspect(), read_fingerprint(), device_info() and modification_stamp() reach the device.
+  // Taking a disk out of use and back, for one thread. Between reopen() and mark_up(), only
+  // probe(), inspect(), read_fingerprint(), device_info() and modification_stamp() reach the
+  // device.
   //
   // True once for each run of failed requests.
-  bool take_suspicion() { return suspected_.exchange(false); }
+  bool take_probe_request() { return probe_requested_.exchange(false); }
   // Fails unless some place on the disk can be read.
   Status probe();
   // Requests fail with `why` from now on. The device is closed, if it can be opened again.
-  void set_aside(State state, const Status& why);
+  void mark_down(State state, const Status& why);
   bool can_reopen() const { return reopen_ != nullptr; }
   Status reopen();
   Status inspect(Range range, MutableBytes out);
   // Makes the open device the one that info() describes, without letting requests through yet.
-  void adopt();
-  void admit();
+  void refresh_info();
+  void mark_up();
 
   // Makes the volume `size_bytes` long, on `reopened` if that is not null: the same disk, opened
   // again after it has grown. A failure leaves the size as it was. For the holder of writer().
@@ -161,9 +162,9 @@ class Disk {
   Shared<DeviceInfo> device_info_;
   std::atomic<const DeviceInfo*> info_;
   std::atomic<State> state_ = State::working;  // never hung, which the threads know
-  Shared<Status> why_aside_;
+  Shared<Status> why_down_;
   std::atomic<bool> closed_ = false;
-  std::atomic<bool> suspected_ = false;
+  std::atomic<bool> probe_requested_ = false;
   std::atomic<Instant> permitted_until_ = kNever;
   std::atomic<Instant> last_call_ = Instant::min();
   std::atomic<Instant> self_started_by_ = Instant::min();

@@ -13,14 +13,14 @@ Filler::Filler(Store& store, uint64_t spare_sets, std::function<void()> on_sets_
 
 void Filler::start() {
   worker_.start("dm-fill", [this] {
-    catch_up();
+    write_queued();
     return 1h;
   });
 }
 
 void Filler::stop() {
   worker_.stop();
-  catch_up();
+  write_queued();
 }
 
 bool Filler::make_room(Range blocks) {
@@ -61,7 +61,7 @@ void Filler::finish(const Fill& fill, Bytes data) {
   promised_bytes_.at(volume_of(fill.blocks.begin)) -= fill.blocks.size();
 }
 
-void Filler::catch_up() {
+void Filler::write_queued() {
   for (;;) {
     Fill fill;
     {

@@ -18,7 +18,7 @@ class Filler {
   // `blocks` are whole. The result holds what the HDD has there, whatever lies above it.
   Result<std::shared_ptr<Buffer>> read(Range blocks, WakeReason reason, bool keep);
   // Writes what is queued, on the caller's thread.
-  void catch_up();
+  void write_queued();
 
  private:
   struct Fill {

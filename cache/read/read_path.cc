@@ -86,7 +86,7 @@ Status ReadPath::prefetch(Range range) {
   for (const Range piece : Pieces(range, kReadPieceBytes)) {
     if (store_.stopping || store_.volumes.at(range.begin).disk.spindle().asleep()) break;
     TRY(read(piece, scratch.span(0, piece.size())));
-    filler_.catch_up();
+    filler_.write_queued();
   }
   return {};
 }

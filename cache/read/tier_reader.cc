@@ -13,7 +13,7 @@ TierReader::Missing TierReader::read_cached(Range window, MutableBytes out, cons
   if (!rest.empty()) rest = read_sets(window, out, rest, want, lost);
   if (!rest.empty()) rest = without_newly_lost(rest, lost);
   Missing missing{std::move(rest), lost.within()};
-  if (!lost.empty()) store_.suspect(missing.lost);
+  if (!lost.empty()) store_.report_corrupt(missing.lost);
   return missing;
 }
 
@@ -103,7 +103,7 @@ RangeSet TierReader::data_in(Range range) {
 Ranges TierReader::lost_ranges() {
   const IoGuard guard(suspects_lock_);
   RangeSet lost;
-  for (const Range suspect : store_.take_suspects()) {
+  for (const Range suspect : store_.take_corrupt_ranges()) {
     for (const Range piece : Pieces(suspect, MiB)) {
       const Buffer scratch(piece.size());
       lost.add(read_cached(piece, scratch.span(), {piece}, SetStore::Want::dirty_only).lost);
@@ -129,7 +129,8 @@ Status TierReader::scrub() {
   for (const Address address : store_.sets.hottest_sets(UINT64_MAX)) {
     if (store_.stopping) return stopped();
     const Range set = store_.sets.set_of(address);
-    store_.suspect(store_.sets.read(set, scratch.span(0, set.size()), SetStore::Want::all).corrupt);
+    store_.report_corrupt(
+        store_.sets.read(set, scratch.span(0, set.size()), SetStore::Want::all).corrupt);
   }
   return {};
 }

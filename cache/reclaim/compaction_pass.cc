@@ -30,7 +30,7 @@ CompactionPass::CompactionPass(Store& store, SetCleaner& cleaner, Plan plan)
       plan_(std::move(plan)),
       volume_(store.volumes.at(plan_.range.begin)),
       head_(store.log.position().head),
-      relocate_before_(plan_.emptying ? head_ : plan_.before),
+      relocate_before_(plan_.evacuating ? head_ : plan_.before),
       image_(store.geometry.set_bytes) {}
 
 void CompactionPass::choose_jobs() {
@@ -39,7 +39,7 @@ void CompactionPass::choose_jobs() {
     RangeSet sets;
     index.for_each(plan_.range, [&](Range range, const LogEntry& entry) {
       const bool chosen =
-          plan_.emptying ? entry.kind != RecordKind::lost : entry.position < plan_.before;
+          plan_.evacuating ? entry.kind != RecordKind::lost : entry.position < plan_.before;
       if (!chosen) return;
       const Range bulk = reads_as_zero(entry.kind) ? range.narrow(set_bytes) : Range();
       if (bulk.empty()) return sets.add(range.widen(set_bytes));
@@ -83,7 +83,7 @@ Result<CompactionPass::Outcome> CompactionPass::run() {
   }
   note(write_relocated());
   if (direct_write_back_) note(direct_write_back_->finish());
-  cleaner_.notice();
+  cleaner_.wake_if_short_of_sets();
   TRY(first_failure_);
   return std::move(outcome_);
 }
@@ -112,14 +112,15 @@ void CompactionPass::note(const Status& outcome) {
 }
 
 Status CompactionPass::compact_zeroes(const LogExtent& extent) {
-  if (!plan_.emptying && plan_.may_relocate && volume_.emptying == 0 && relocation_budget_ > 0) {
+  if (!plan_.evacuating && plan_.may_relocate && volume_.evacuations == 0 &&
+      relocation_budget_ > 0) {
     return relocate(extent.value.kind, extent.range, {});
   }
   const bool may_deallocate = extent.value.kind == RecordKind::hole;
   for (Address at = extent.range.begin; at < extent.range.end;) {
     const Range piece = extent.range.piece(at, volume_.disk.zero_step_bytes(may_deallocate));
     at = piece.end;
-    if (!plan_.may_write_back || (!plan_.emptying && spent_zeroing_ >= kZeroingPerPass)) break;
+    if (!plan_.may_write_back || (!plan_.evacuating && spent_zeroing_ >= kZeroingPerPass)) break;
     const Instant began = store_.runtime.now();
     TRY(disk().zero(piece, extent.value.kind));
     spent_zeroing_ += store_.runtime.now() - began;
@@ -159,28 +160,28 @@ Status CompactionPass::compact_set(const Job& job) {
   SetImage contents = read_extents(job);
   if (store_.stopping) return stopped();
   // Whoever is waiting needs that write, or a later one, on the disk.
-  if (contents.overtaken && plan_.emptying) {
+  if (contents.overtaken && plan_.evacuating) {
     outcome_.rest = {set.begin, plan_.range.end};
     return {};
   }
   RangeSet& known = contents.known;
 
   const bool dense = is_dense(known.bytes());
-  const uint64_t spare_if_sparse = plan_.emptying ? geometry.set_count / 4 : kOnlyIfMapped;
+  const uint64_t spare_if_sparse = plan_.evacuating ? geometry.set_count / 4 : kOnlyIfMapped;
   if (may_store()) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
   // A set is still better than waking the disk.
-  if (may_store() && !plan_.emptying && !may_relocate(known))
+  if (may_store() && !plan_.evacuating && !may_relocate(known))
     TRY(store_whole_blocks(set, known, 0));
 
   RangeSet completed = complete_blocks(set, contents);
   if (!contents.lost.empty()) {
-    store_.suspect(contents.lost.within());
+    store_.report_corrupt(contents.lost.within());
     for (const Range range : contents.lost.within()) TRY(relocate(RecordKind::lost, range, {}));
     TRY(write_relocated());  // before a spill can drop the corrupt block that vouches for the loss
   }
   // Dense data that found no set would only come round again.
   const bool no_room = dense && reclaim_failed_;
-  const RangeSet& relocatable = plan_.emptying || no_room ? completed : known;
+  const RangeSet& relocatable = plan_.evacuating || no_room ? completed : known;
   if (may_store() && may_relocate(relocatable)) {
     for (const Range range : relocatable.within()) {
       TRY(relocate(RecordKind::data, range, set.slice(image_.span(), range)));
@@ -201,22 +202,22 @@ Status CompactionPass::store_whole_blocks(Range set, RangeSet& known, uint64_t s
     reclaim_failed_ |= dense;
     return {};
   }
-  bool claimed = store_.sets.claim(set.begin, spare_sets);
+  bool claimed = store_.sets.allocate(set.begin, spare_sets);
   if (!claimed && spare_sets == 0 && !reclaim_failed_) {
     TRY(cleaner_.reclaim());
-    claimed = store_.sets.claim(set.begin, 0);
+    claimed = store_.sets.allocate(set.begin, 0);
     reclaim_failed_ = !claimed;
   }
   if (!claimed) return {};
   TRY_ASSIGN(const bool stored, store_.sets.store(set, image_.span(), runs));
   if (!stored) return {};
   for (const Range run : runs) {
-    store_.log.forget(run, head_);
+    store_.log.drop(run, head_);
     known.remove(run);
   }
   outcome_.stored_sets.push_back(set.begin);
   stored_ = true;
-  cleaner_.notice();
+  cleaner_.wake_if_short_of_sets();
   return {};
 }
 
@@ -248,7 +249,7 @@ RangeSet CompactionPass::complete_blocks(Range set, SetImage& contents) {
 }
 
 bool CompactionPass::may_relocate(const RangeSet& ranges) const {
-  if (!plan_.may_relocate || (!plan_.emptying && volume_.emptying > 0)) return false;
+  if (!plan_.may_relocate || (!plan_.evacuating && volume_.evacuations > 0)) return false;
   double cost = 0;
   for (const Range range : ranges.within()) cost += relocation_cost(store_.log, range.size());
   const double taken =

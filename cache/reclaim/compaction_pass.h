@@ -24,7 +24,7 @@ class CompactionPass {
     // Emptying a volume for a disk that is up, rather than making room in the log. It chooses every
     // entry, since a new one may cover an old one, and carries only to make blocks whole, if
     // `may_relocate`.
-    bool emptying = false;
+    bool evacuating = false;
     bool may_relocate = true;
     bool may_write_back = true;  // or else what has no other way out stays where it is
     double relocated_share = 0;  // of the log, from `before` on, that counts against this volume

@@ -30,7 +30,7 @@ Compactor::Compactor(Store& store, SetCleaner& cleaner)
     : store_(store),
       cleaner_(cleaner),
       relog_lock_(store.runtime),
-      passes_(store.runtime, "dm-compaction", [this] { notice(); }),
+      passes_(store.runtime, "dm-compaction", [this] { wake(); }),
       worker_(store.runtime) {}
 
 void Compactor::start() {
@@ -44,12 +44,12 @@ void Compactor::stop() {
 
 void Compactor::make_room_for(const Volume& volume) {
   short_of_share_ |= bit_of(volume.id);
-  notice();
+  wake();
 }
 
 void Compactor::retry_soon() {
   retry_at_ = Instant();
-  notice();
+  wake();
 }
 
 bool Compactor::lags(const Volume& volume) const {
@@ -271,23 +271,26 @@ Result<bool> Compactor::relog(uint64_t before) {
   return relog_tail(store_, before);
 }
 
-Result<std::vector<Address>> Compactor::empty(Volume& volume, WakeReason reason,
-                                              const KeepGoing& keep_going) {
+Result<std::vector<Address>> Compactor::evacuate(Volume& volume, WakeReason reason,
+                                                 const KeepGoing& keep_going) {
   Instant began;
-  CompactionPass::Plan plan{
-      .range = Range::of_volume(volume.id), .emptying = true, .reason = reason, .keep_going = [&] {
-        const bool tail_waits = short_of_room() && store_.runtime.now() - began > kEmptyingSlice;
-        return !tail_waits && keep_going();
-      }};
+  CompactionPass::Plan plan{.range = Range::of_volume(volume.id),
+                            .evacuating = true,
+                            .reason = reason,
+                            .keep_going = [&] {
+                              const bool tail_waits =
+                                  short_of_room() && store_.runtime.now() - began > kEmptyingSlice;
+                              return !tail_waits && keep_going();
+                            }};
   std::vector<Address> stored;
   Status status;
-  ++volume.emptying;
+  ++volume.evacuations;
   // A second sweep stores the blocks that the first has made whole.
   for (bool relocated = false; !plan.range.empty() && keep_going();) {
     const IoGuard guard(volume.compaction_lock);
     began = store_.runtime.now();
     Result<CompactionPass::Outcome> outcome = CompactionPass(store_, cleaner_, plan).run();
-    notice();  // what the pass relocated may have filled the log
+    wake();  // what the pass relocated may have filled the log
     status = outcome.status();
     if (!outcome.ok()) break;
     stored.insert(stored.end(), outcome->stored_sets.begin(), outcome->stored_sets.end());
@@ -296,12 +299,13 @@ Result<std::vector<Address>> Compactor::empty(Volume& volume, WakeReason reason,
     if (plan.range.empty() && relocated && std::exchange(plan.may_relocate, false))
       plan.range = Range::of_volume(volume.id);
   }
-  --volume.emptying;
+  --volume.evacuations;
   TRY(status);
   return stored;
 }
 
-void Compactor::forget(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose) {
+void Compactor::discard(const std::vector<Volume*>& volumes,
+                        const std::function<Ranges()>& choose) {
   // Or a pass, or a relogging, would bring the data back.
   std::vector<IoGuard> guards;
   guards.reserve(volumes.size() + 1);
@@ -310,7 +314,7 @@ void Compactor::forget(const std::vector<Volume*>& volumes, const std::function<
   const uint64_t head = store_.log.position().head;
   for (const Range range : choose()) {
     store_.sets.invalidate(range);
-    store_.log.forget(range, head);
+    store_.log.drop(range, head);
   }
   retry_at_ = Instant();
 }
@@ -330,7 +334,7 @@ Status Compactor::cycle_log() {
   return {};
 }
 
-std::vector<IoGuard> Compactor::hold_if_idle(const Ranges& sets) {
+std::vector<IoGuard> Compactor::try_pause(const Ranges& sets) {
   std::vector<IoGuard> guards;
   const Volume* held = nullptr;
   for (const Range set : sets) {
@@ -342,7 +346,7 @@ std::vector<IoGuard> Compactor::hold_if_idle(const Ranges& sets) {
   return guards;
 }
 
-void Compactor::pace(uint64_t bytes) {
+void Compactor::throttle_write(uint64_t bytes) {
   const double pressure = (crowding() - kPaceFrom) / (kPaceFullyAt - kPaceFrom);
   const double rate = freed_share_per_second_;
   if (pressure <= 0 || rate == 0) return;

@@ -14,7 +14,7 @@ class Compactor {
   Compactor(Store& store, SetCleaner& cleaner);
   void start();
   void stop();
-  void notice() { worker_.wake(); }
+  void wake() { worker_.wake(); }
   // The volume is running out of its share of the log, however empty that is.
   void make_room_for(const Volume& volume);
   // What has failed may work now.
@@ -22,20 +22,20 @@ class Compactor {
 
   // Takes out of the log everything that it holds for the volume now, except lost ranges. Returns
   // the sets that this dirtied.
-  Result<std::vector<Address>> empty(Volume& volume, WakeReason reason,
-                                     const KeepGoing& keep_going);
+  Result<std::vector<Address>> evacuate(Volume& volume, WakeReason reason,
+                                        const KeepGoing& keep_going);
   // Drops what the log and the sets hold of the whole blocks that `choose` returns, dirty or not.
   // They lie in `volumes`, which are in ascending order. Whatever is logged after `choose` is
   // called stays.
-  void forget(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose);
+  void discard(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose);
   // Moves the tail past everything that the log holds now, so that no replay meets it again.
   Status cycle_log();
   // Keeps the entries of these sets where they are, unless some are being moved; the result is
   // then empty.
-  std::vector<IoGuard> hold_if_idle(const Ranges& sets);
+  std::vector<IoGuard> try_pause(const Ranges& sets);
 
   // Called before each write; sleeps if the log is filling up.
-  void pace(uint64_t bytes);
+  void throttle_write(uint64_t bytes);
 
  private:
   // What one volume's passes leave for the next; for whoever has its task.

@@ -6,7 +6,7 @@ template <class Request>
 Status DirectWriteBack::attempt(Range range, Request request) {
   if (!writer_) {
     writer_ = IoGuard(volume_.disk.writer());
-    ticket_ = volume_.disk.ticket();
+    ticket_ = volume_.disk.failed_flushes();
     began_ = store_.runtime.now();
     // A stop may have recorded the disk's last change.
     if (store_.stopping) {
@@ -47,7 +47,7 @@ Status DirectWriteBack::finish() {
   TRY(store_.commit_disk(volume_, ticket_));
   for (const Range range : written) {
     store_.sets.invalidate(range);
-    store_.log.forget(range, before_);
+    store_.log.drop(range, before_);
   }
   succeeded_ = true;
   return {};

@@ -38,7 +38,7 @@ Result<bool> relog_tail(Store& store, uint64_t before) {
       }
       if (!read.ok()) {
         record.kind = RecordKind::lost;
-        store.suspect({range});
+        store.report_corrupt({range});
       }
     }
     filled += record.payload_bytes();

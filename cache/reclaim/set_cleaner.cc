@@ -40,7 +40,7 @@ void SetCleaner::make_room_for(const Volume& volume) {
   worker_.wake();
 }
 
-void SetCleaner::notice() {
+void SetCleaner::wake_if_short_of_sets() {
   if (store_.sets.usage().free_sets < 2 * floor_) worker_.wake();
 }
 
@@ -54,7 +54,7 @@ void SetCleaner::note_bulk_write(const Ranges& sets) {
     streamed_.push_back(set.begin);
     if (streamed_.size() * geometry.set_bytes > kBytesBetweenFlushes) streamed_.pop_front();
   }
-  streaming ? worker_.wake() : notice();
+  streaming ? worker_.wake() : wake_if_short_of_sets();
 }
 
 std::vector<Address> SetCleaner::take_streamed(uint64_t volume_mask) {
@@ -79,7 +79,7 @@ Status SetCleaner::write_set(Volume& volume, Range set, MutableBytes scratch, Wa
       store_.sets.begin_write_back(set, scratch, [this](Range run, MutableBytes out) {
         return store_.read_from_memory(run, std::nullopt, out);
       });
-  store_.suspect(found.corrupt);
+  store_.report_corrupt(found.corrupt);
   for (const Range run : found.dirty) {
     const Status written = volume.disk.write(run, set.slice(scratch, run), reason);
     if (written.ok()) continue;
@@ -101,7 +101,7 @@ Status SetCleaner::write_back(Volume& volume, std::vector<Address> sets, WakeRea
     // One hold covers reading a set, writing it and marking it, so no other writer comes between.
     const IoGuard writer(volume.disk.writer());
     if (store_.stopping) break;  // a stop may have recorded the disk's last change
-    const uint64_t ticket = volume.disk.ticket();
+    const uint64_t ticket = volume.disk.failed_flushes();
     std::vector<Range> written;
     while (going && next < sets.size() && written.size() < sets_between_flushes) {
       const Range set = store_.sets.set_of(sets[next++]);

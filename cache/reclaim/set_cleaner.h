@@ -29,7 +29,7 @@ class SetCleaner {
   // Evicts cold clean sets if free ones are below the floor. Touches no hard disk.
   Status reclaim();
   // Sets may have been taken or dirtied.
-  void notice();
+  void wake_if_short_of_sets();
   // The volume has used its share of the sets, however many are free.
   void make_room_for(const Volume& volume);
   // These sets have just been written whole. A long stream of them is shared with a disk that is

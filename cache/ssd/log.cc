@@ -6,7 +6,7 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
          const std::vector<FrameLabel>& recovered)
     : area_(area),
       cache_id_(cache_id),
-      session_(marks.session + 1),
+      generation_(marks.generation + 1),
       append_lock_(runtime),
       frame_buffer_(area.max_frame_bytes()),
       room_made_(runtime.make_condition()),
@@ -21,7 +21,7 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
         index_.erase_if(record.range(), [](const LogEntry&) { return true; });
     }
   }
-  session_start_ = at_.head;
+  generation_start_ = at_.head;
   at_.has_flush_marker = true;  // by the superblock that opening writes
 }
 
@@ -72,7 +72,7 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records, M
 }
 
 Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence, Move move) {
-  FrameHeader header{.session = session_};
+  FrameHeader header{.generation = generation_};
   {
     const Lock lock(mutex_);
     header.position = at_.head;
@@ -212,7 +212,7 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
   return {};
 }
 
-void Log::forget(Range range, uint64_t before) {
+void Log::drop(Range range, uint64_t before) {
   const Lock lock(mutex_);
   index_.erase_if(range, [&](const LogEntry& entry) { return entry.origin < before; });
 }
@@ -222,7 +222,7 @@ LogMarks Log::next_marks() const {
   uint64_t oldest = at_.head;
   index_.for_each(Range::everything(),
                   [&](Range, const LogEntry& entry) { oldest = std::min(oldest, entry.position); });
-  LogMarks marks{at_.head, at_.last_sequence, at_.head, session_, session_start_};
+  LogMarks marks{at_.head, at_.last_sequence, at_.head, generation_, generation_start_};
   if (oldest < at_.head) {
     const auto later =
         std::partition_point(frames_.begin(), frames_.end(),

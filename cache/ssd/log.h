@@ -41,13 +41,13 @@ class Log {
 
   // Appends the ring's next records, which must fit one frame. Not durable until flush().
   Status append(const Batch& batch, uint64_t accounted_sequence);
-  // The same, but false rather than wait. What a bulk_set covers is left for forget().
+  // The same, but false rather than wait. What a bulk_set covers is left for drop().
   Result<bool> append_if_room(const Batch& batch, uint64_t accounted_sequence);
   // Appends those parts of `batch` for which the log has nothing at or after position `before`.
   // Fault::no_space rather than wait.
   Status relocate(const Batch& batch, uint64_t before);
   // Appends those parts of `batch` that the log still has before position
-  // `before`. Unlike relocated ones they keep their age, so forget() finds them as if they had not
+  // `before`. Unlike relocated ones they keep their age, so drop() finds them as if they had not
   // moved. Fault::no_space rather than wait.
   Status relog(const Batch& batch, uint64_t before);
   // Returns the last sequence number that is now durable.
@@ -69,7 +69,7 @@ class Log {
     return visit(index_);
   }
   // Drops what the log had for `range` before position `before`: it is safe elsewhere.
-  void forget(Range range, uint64_t before);
+  void drop(Range range, uint64_t before);
 
   // The marks to store if the tail moved up to the oldest live record, good once the device has
   // been flushed. advance() then gives the space back, once they are stored.
@@ -110,8 +110,8 @@ class Log {
 
   const LogArea area_;
   const uint64_t cache_id_;
-  const uint64_t session_;
-  uint64_t session_start_ = 0;
+  const uint64_t generation_;
+  uint64_t generation_start_ = 0;
   std::atomic<double> fullness_ = 0;
 
   IoLock append_lock_;

@@ -16,7 +16,7 @@ struct FrameHeader {
   uint32_t frame_bytes = 0;
   uint32_t record_count = 0;
   uint64_t position = 0;  // bytes logged before it, since format
-  uint64_t session = 0;
+  uint64_t generation = 0;
   uint64_t durable = 0;  // earlier frames had been flushed up to here
   uint64_t last_sequence = 0;
   uint64_t accounted_sequence = 0;  // see OutOfSyncMap

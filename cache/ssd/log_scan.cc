@@ -57,11 +57,11 @@ class Scanner {
     return Bytes(buffered_.slice(buffer_.span(), wanted));
   }
 
-  // An earlier session may have left frames beyond the point where its log was found to end.
+  // An earlier generation may have left frames beyond the point where its log was found to end.
   bool belongs(const std::optional<FrameLabel>& label, uint64_t position, Bytes bytes) const {
     return label && label->header.position == position &&
            label->header.frame_bytes <= bytes.size() &&
-           (position < marks_.session_start || label->header.session == marks_.session);
+           (position < marks_.generation_start || label->header.generation == marks_.generation);
   }
 
   std::optional<FrameLabel> find_label(uint64_t position, Bytes bytes) const {

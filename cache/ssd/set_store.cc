@@ -135,7 +135,7 @@ void SetStore::touch(Address address) {
   if (const auto slot = table_.find(set_of(address).begin)) table_.touch(*slot);
 }
 
-std::optional<Slot> SetStore::find_or_claim(Address set_address, uint64_t spare) {
+std::optional<Slot> SetStore::find_or_allocate(Address set_address, uint64_t spare) {
   std::optional<Slot> slot = table_.find(set_address);
   if (!slot && table_.free_count() > spare) {
     slot = table_.take_free();
@@ -145,9 +145,9 @@ std::optional<Slot> SetStore::find_or_claim(Address set_address, uint64_t spare)
   return slot;
 }
 
-bool SetStore::claim(Address set_address, uint64_t spare) {
+bool SetStore::allocate(Address set_address, uint64_t spare) {
   const Lock lock(mutex_);
-  return find_or_claim(set_address, spare).has_value();
+  return find_or_allocate(set_address, spare).has_value();
 }
 
 Result<bool> SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs,
@@ -183,7 +183,7 @@ Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
   return slot.has_value();
 }
 
-Result<std::vector<BulkSet>> SetStore::write_aside(const Ranges& sets, Bytes images) {
+Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets, Bytes images) {
   std::vector<BulkSet> bulk_sets;
   {
     const Lock lock(mutex_);
@@ -200,7 +200,7 @@ Result<std::vector<BulkSet>> SetStore::write_aside(const Ranges& sets, Bytes ima
   // Any other failure is final, so the slots need not go back.
   TRY_ASSIGN(const bool written, device_.write_if_space(writes));
   if (!written) {
-    give_up(bulk_sets);
+    abandon(bulk_sets);
     return std::vector<BulkSet>();
   }
   TRY(device_.flush());
@@ -213,7 +213,7 @@ void SetStore::adopt(const BulkSet& bulk_set) {
   put(bulk_set);
 }
 
-void SetStore::give_up(const std::vector<BulkSet>& bulk_sets) {
+void SetStore::abandon(const std::vector<BulkSet>& bulk_sets) {
   const Lock lock(mutex_);
   for (const BulkSet& bulk_set : bulk_sets) table_.add_free(bulk_set.slot);
 }
@@ -254,7 +254,7 @@ void SetStore::invalidate(Range range) {
 SetStore::Reservation SetStore::reserve(Range blocks, uint64_t spare) {
   const Lock lock(mutex_);
   Reservation reservation{.made_at = clock_};
-  const std::optional<Slot> slot = find_or_claim(set_of(blocks.begin).begin, spare);
+  const std::optional<Slot> slot = find_or_allocate(set_of(blocks.begin).begin, spare);
   if (!slot) return reservation;
   for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
     const uint64_t index = index_of(block.begin);

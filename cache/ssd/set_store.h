@@ -37,15 +37,15 @@ class SetStore {
 
   // Gives the set a slot if it has none and more than `spare` are free. False if it is left
   // without.
-  bool claim(Address set_address, uint64_t spare);
+  bool allocate(Address set_address, uint64_t spare);
   // Stores runs of dirty blocks from `image`, which holds `set`. False if the set has no slot.
   Result<bool> store(Range set, Bytes image, const Ranges& runs);
   // Writes whole sets, back to back in `images`, into free slots, durably. Nobody sees them until
-  // adopt(); give_up() frees the slots instead. Empty if too few are free, or the device lacks
+  // adopt(); abandon() frees the slots instead. Empty if too few are free, or the device lacks
   // space.
-  Result<std::vector<BulkSet>> write_aside(const Ranges& sets, Bytes images);
+  Result<std::vector<BulkSet>> write_bulk_sets(const Ranges& sets, Bytes images);
   void adopt(const BulkSet& bulk_set);
-  void give_up(const std::vector<BulkSet>& bulk_sets);
+  void abandon(const std::vector<BulkSet>& bulk_sets);
   // Forgets every block that `range`, of any size, touches. The HDD must hold them durably.
   void invalidate(Range range);
 
@@ -112,7 +112,7 @@ class SetStore {
   void put(const BulkSet& bulk_set) REQUIRES(mutex_);
   // False if the device lacks space.
   Result<bool> write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs, bool dirty);
-  std::optional<Slot> find_or_claim(Address set_address, uint64_t spare) REQUIRES(mutex_);
+  std::optional<Slot> find_or_allocate(Address set_address, uint64_t spare) REQUIRES(mutex_);
   void mark(Slot slot, Range blocks, bool valid, bool dirty) REQUIRES(mutex_);
   std::vector<Address> mapped_sets(Range range) REQUIRES(mutex_);
 

@@ -53,7 +53,7 @@ bool plausible(const Superblock& superblock) {
   const auto sane = [](Range run) { return !run.empty() && Range::everything().contains(run); };
   return superblock.geometry.validate().ok() && superblock.log.tail % kPageBytes == 0 &&
          superblock.log.tail <= superblock.log.durable && superblock.log.durable < (1ULL << 62) &&
-         std::all_of(superblock.changed.begin(), superblock.changed.end(), sane) &&
+         std::all_of(superblock.out_of_sync.begin(), superblock.out_of_sync.end(), sane) &&
          std::all_of(superblock.unconfirmed.begin(), superblock.unconfirmed.end(), sane);
 }
 

@@ -29,15 +29,15 @@ struct VolumeRecord {
 
 // Where replay starts, and what is known to follow.
 struct LogMarks {
-  uint64_t tail = 0;           // position of the first frame still needed
-  uint64_t tail_sequence = 0;  // of the last record before it
-  uint64_t durable = 0;        // frames before this position were flushed
-  uint64_t session = 0;        // counts opens
-  uint64_t session_start = 0;  // frames from here on belong to that session
+  uint64_t tail = 0;              // position of the first frame still needed
+  uint64_t tail_sequence = 0;     // of the last record before it
+  uint64_t durable = 0;           // frames before this position were flushed
+  uint64_t generation = 0;        // counts opens
+  uint64_t generation_start = 0;  // frames from here on belong to that generation
 
   template <class Codec>
   void fields(Codec& codec) {
-    codec(tail, tail_sequence, durable, session, session_start);
+    codec(tail, tail_sequence, durable, generation, generation_start);
   }
 };
 
@@ -53,13 +53,13 @@ struct Superblock {
   std::vector<VolumeRecord> volumes;
   std::string pair_state;           // the replication layer's; opaque here
   uint64_t accounted_sequence = 0;  // see OutOfSyncMap
-  Ranges changed;
+  Ranges out_of_sync;
   Ranges unconfirmed;  // changed too, unless the log accounts for all that is before its tail
 
   template <class Codec>
   void fields(Codec& codec) {
     codec(cache_id, geometry, map_written, stopped_cleanly, ring_id, memory_losses, log, volumes,
-          pair_state, accounted_sequence, changed, unconfirmed);
+          pair_state, accounted_sequence, out_of_sync, unconfirmed);
   }
 };
 

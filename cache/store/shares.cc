@@ -19,7 +19,7 @@ Shares::Shares(const Volumes& volumes, const WriteRing& ring, const Log& log, co
       sets_(sets),
       reserved_sets_(EvictionPolicy(sets.geometry().set_count).floor()) {}
 
-Shares::Claim::Claim(Shares& shares, const Volume& volume, uint64_t weight)
+Shares::Reservation::Reservation(Shares& shares, const Volume& volume, uint64_t weight)
     : shares_(shares), volume_(volume.id) {
   if (!shares.limited(volume)) return;
   weight_ = weight;
@@ -28,7 +28,7 @@ Shares::Claim::Claim(Shares& shares, const Volume& volume, uint64_t weight)
   granted_ = !shares.log_used(volume, 1, own_claims, all_claims) && !shares.sets_used(volume);
 }
 
-Shares::Claim::~Claim() {
+Shares::Reservation::~Reservation() {
   if (weight_ == 0) return;
   shares_.claimed_.at(volume_) -= weight_;
   shares_.all_claimed_ -= weight_;

@@ -18,13 +18,13 @@ class Shares {
   Shares(const Volumes& volumes, const WriteRing& ring, const Log& log, const SetStore& sets);
 
   // Room in the log for one write, held from before it enters the ring until it has.
-  class [[nodiscard]] Claim {
+  class [[nodiscard]] Reservation {
    public:
     // A failed claim is false.
-    Claim(Shares& shares, const Volume& volume, uint64_t weight);
-    ~Claim();
-    Claim(const Claim&) = delete;
-    Claim& operator=(const Claim&) = delete;
+    Reservation(Shares& shares, const Volume& volume, uint64_t weight);
+    ~Reservation();
+    Reservation(const Reservation&) = delete;
+    Reservation& operator=(const Reservation&) = delete;
     explicit operator bool() const { return granted_; }
 
    private:

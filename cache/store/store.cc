@@ -22,7 +22,7 @@ Store::Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Sup
       ring(host, ring_memory),
       log(host, LogArea(*device, geometry), superblock.cache_id, superblock.log, frames),
       sets(host, *device, geometry, superblock.cache_id),
-      out_of_sync(superblock.changed, accounted_sequence(superblock, log.position())),
+      out_of_sync(superblock.out_of_sync, accounted_sequence(superblock, log.position())),
       checkpoint_lock_(host) {
   superblock_.set(superblock);
   if (out_of_sync.accounted_sequence() < superblock.log.tail_sequence)
@@ -33,7 +33,7 @@ Store::Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Sup
   memory_lost_ = !superblock.stopped_cleanly && !ring_recovered_;
   log.with_index([&](const auto& index) {
     index.for_each(Range::everything(), [&](Range part, const LogEntry& entry) {
-      if (entry.kind == RecordKind::lost) suspect({part});
+      if (entry.kind == RecordKind::lost) report_corrupt({part});
     });
   });
 }
@@ -101,7 +101,7 @@ Status Store::checkpoint(const std::function<void(Superblock&)>& edit) {
   next.log = log.next_marks();
   const SetStore::Checkpoint map = sets.begin_checkpoint();
   OutOfSyncMap::Snapshot tracked = out_of_sync.snapshot(next.log.tail_sequence);
-  next.changed = std::move(tracked.changed);
+  next.out_of_sync = std::move(tracked.changed);
   next.unconfirmed = std::move(tracked.unconfirmed);
   next.accounted_sequence = tracked.accounted_sequence;
   next.volumes.clear();
@@ -120,7 +120,7 @@ Status Store::checkpoint(const std::function<void(Superblock&)>& edit) {
 
   log.advance(next.log);
   sets.finish_checkpoint(map);
-  next.changed = next.unconfirmed = {};  // the tracker has them
+  next.out_of_sync = next.unconfirmed = {};  // the tracker has them
   superblock_.set(std::move(next));
   return {};
 }
@@ -130,14 +130,14 @@ Result<bool> Store::commit_bulk_sets(const Batch& frame, const std::vector<BulkS
   const IoGuard guard(checkpoint_lock_);
   TRY_ASSIGN(const bool logged, log.append_if_room(frame, out_of_sync.accounted_sequence()));
   if (!logged) {
-    sets.give_up(bulk_sets);
+    sets.abandon(bulk_sets);
     return false;
   }
   // Flushed first, because an adopted set may be written back at any moment.
   TRY(log.flush());
   for (const BulkSet& bulk_set : bulk_sets) {
     sets.adopt(bulk_set);
-    log.forget(bulk_set.set, UINT64_MAX);
+    log.drop(bulk_set.set, UINT64_MAX);
   }
   return true;
 }
@@ -164,7 +164,7 @@ uint64_t Store::dirty_bytes(VolumeId volume) const {
   return in_ring + in_log + sets.dirty_bytes(volume);
 }
 
-void Store::suspect(const Ranges& ranges) {
+void Store::report_corrupt(const Ranges& ranges) {
   constexpr size_t kMaxSuspectRuns = 4096;
   const Lock lock(mutex_);
   suspects_.add(ranges);
@@ -173,7 +173,7 @@ void Store::suspect(const Ranges& ranges) {
     suspects_.remove(suspects_.within(Range::everything(), 1)[0]);
 }
 
-Ranges Store::take_suspects() {
+Ranges Store::take_corrupt_ranges() {
   const Lock lock(mutex_);
   return std::exchange(suspects_, {}).within();
 }

@@ -42,8 +42,8 @@ class Store {
   bool memory_lost() const { return memory_lost_; }
 
   // Dirty ranges that failed a checksum, to be looked at again.
-  void suspect(const Ranges& ranges);
-  Ranges take_suspects();
+  void report_corrupt(const Ranges& ranges);
+  Ranges take_corrupt_ranges();
 
   Runtime& runtime;
   const std::unique_ptr<CacheDevice> device;

@@ -30,7 +30,7 @@ Volume::Volume(Runtime& runtime, VolumeId volume_id, VolumeSetup setup, DeviceIn
       write_through_lock(runtime) {}
 
 VolumeRecord Volume::record() const {
-  if (std::optional<VolumeRecord> stored = unseen_disk.get()) return std::move(*stored);
+  if (std::optional<VolumeRecord> stored = unchecked_record.get()) return std::move(*stored);
   return {.id = id,
           .binding = binding,
           .name = name,

@@ -45,12 +45,14 @@ struct Volume {
   std::atomic<uint64_t> binding = 0;
   std::atomic<WriteMode> mode;
   Disk disk;
-  Shared<std::optional<VolumeRecord>> unseen_disk;  // its record, while it has not been checked
+  Shared<std::optional<VolumeRecord>>
+      unchecked_record;  // its record, while it has not been checked
 
   // The server counts its clients here, and makes this far below zero to keep new ones out.
   mutable std::atomic<int> connections = 0;
-  std::atomic<int> emptying = 0;  // how many want its records out of the log, not relocated forward
-  IoLock compaction_lock;         // held by whoever takes its entries out of the log
+  std::atomic<int> evacuations =
+      0;                   // how many want its records out of the log, not relocated forward
+  IoLock compaction_lock;  // held by whoever takes its entries out of the log
   std::atomic<Instant> writing_back_since = kNever;  // that holder has been using the disk
   IoLock write_through_lock;
   uint64_t written_through = 0;  // a sequence number, under that lock

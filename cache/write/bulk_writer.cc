@@ -93,7 +93,7 @@ Result<std::vector<BulkSet>> BulkWriter::write_sets(const Batch& run, const Rang
       copy_bytes(set->slice(image, set->clip(range)), range.slice(payload, set->clip(range)));
     }
   });
-  return store_.sets.write_aside(sets, images_.span(0, total_bytes(sets)));
+  return store_.sets.write_bulk_sets(sets, images_.span(0, total_bytes(sets)));
 }
 
 Result<uint64_t> BulkWriter::write_after(uint64_t logged) {
@@ -106,7 +106,7 @@ Result<uint64_t> BulkWriter::write_after(uint64_t logged) {
   const auto logged_before = [this](Range set) { return in_log(set); };
   std::vector<IoGuard> no_compaction;
   if (std::any_of(sets.begin(), sets.end(), logged_before)) {
-    no_compaction = compactor_.hold_if_idle(sets);
+    no_compaction = compactor_.try_pause(sets);
     if (no_compaction.empty()) std::erase_if(sets, logged_before);
   }
   if (!worth_it(run, sets)) return logged;

@@ -79,7 +79,7 @@ Result<uint64_t> Committer::commit_round() {
   const uint64_t target = store_.ring.last_sequence();
   for (uint64_t logged = store_.log.position().last_sequence; logged < target;) {
     TRY_ASSIGN(logged, log_after(logged));
-    if (store_.log.fullness() > Log::kCompactAbove) compactor_.notice();
+    if (store_.log.fullness() > Log::kCompactAbove) compactor_.wake();
   }
   TRY_ASSIGN(const uint64_t durable, store_.log.flush());
   store_.ring.release_logged(durable);
@@ -109,7 +109,7 @@ Duration Committer::step() {
   const Status done = has_records
                           ? commit_.reach(store_.ring.last_sequence())
                           : store_.log.write_flush_marker(store_.out_of_sync.accounted_sequence());
-  if (store_.log.fullness() > Log::kCompactAbove) compactor_.notice();
+  if (store_.log.fullness() > Log::kCompactAbove) compactor_.wake();
   return done.ok() ? 0s : 1s;
 }
 

@@ -40,7 +40,7 @@ Status WritePath::rewrite(Range range, const std::function<Status(MutableBytes)>
 Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                          const std::function<Status()>& once_locked) {
   activity_.note_request();
-  compactor_.pace(data.size());
+  compactor_.throttle_write(data.size());
   Volume& volume = store_.volumes.at(range.begin);
   Shares& shares = store_.shares;
   std::optional<Instant> waiting_since;
@@ -54,9 +54,9 @@ Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirro
   const WriteMode mode = volume.mode;
   uint64_t sequence = 0;
   {
-    std::optional<Shares::Claim> claim;
-    while (!claim.emplace(shares, volume, log_weight(kind, range))) {
-      claim.reset();
+    std::optional<Shares::Reservation> reservation;
+    while (!reservation.emplace(shares, volume, log_weight(kind, range))) {
+      reservation.reset();
       TRY(store_.device->health());
       TRY(may_wait());
       shares.sets_used(volume) ? cleaner_.make_room_for(volume) : compactor_.make_room_for(volume);

@@ -53,7 +53,7 @@ uint64_t SpindleManager::load(Range range) {
   // A failure will show if anybody asks for the range.
   std::ignore =
       filler_.read({absent.front().begin, absent.back().end}, WakeReason::opportunity, true);
-  filler_.catch_up();
+  filler_.write_queued();
   return total_bytes(absent);
 }
 

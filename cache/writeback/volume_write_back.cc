@@ -10,7 +10,7 @@ Status VolumeWriteBack::run(Volume& volume, WakeReason reason, const KeepGoing& 
   // Spins up before any lock is taken that other volumes need.
   const Spindle::Use use(volume.disk.spindle(), reason);
   TRY(committer_.sync());
-  Result<std::vector<Address>> stored = compactor_.empty(volume, reason, keep_going);
+  Result<std::vector<Address>> stored = compactor_.evacuate(volume, reason, keep_going);
   if (stored.ok()) {
     // Looking for dirty sets costs a walk of the table, which write-through cannot afford each
     // time.

@@ -48,7 +48,7 @@ void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Superblock& super
   }
   batch.payload = text_bytes(payloads);
   FrameHeader header{.position = position,
-                     .session = superblock.log.session,
+                     .generation = superblock.log.generation,
                      .durable = input.ConsumeIntegral<uint16_t>(),
                      .last_sequence = input.ConsumeIntegral<uint64_t>(),
                      .accounted_sequence = input.ConsumeIntegral<uint64_t>()};
