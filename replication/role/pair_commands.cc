@@ -1,5 +1,6 @@
 // What an operator asks of a Pair.
 #include "replication/role/pair.h"
+#include "replication/session/disk_check.h"
 
 namespace dormouse {
 namespace {

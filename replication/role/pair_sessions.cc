@@ -14,7 +14,7 @@ void Pair::start_lead() {
     if (arbitration_.health().ok()) std::ignore = arbitration_.consult();
   };
   ActiveSession::Options options{.avoid_rdma_because = redial_.avoid_rdma_because(runtime_.now()),
-                                 .publish = publish,
+                                 .publish_membership = publish,
                                  .on_end = [this] { supervisor_.wake(); },
                                  .own_problems = [this] { return own_problems(); }};
   lead_.set(

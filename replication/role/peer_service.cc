@@ -1,7 +1,7 @@
 #include "replication/role/peer_service.h"
 
 #include "replication/link/messages.h"
-#include "replication/session/peer_client.h"
+#include "replication/session/peer_reads.h"
 
 namespace dormouse {
 
@@ -27,7 +27,7 @@ void PeerService::serve(ConnectionServer::Connection& connection) {
   for (;;) {
     // A session closes its own connections; others must not linger after a silent death.
     const Duration patience =
-        conversation.inspecting ? 2 * kDiskRequestLimit : 2 * settings.timeout;
+        conversation.disk_check ? 2 * kDiskRequestLimit : 2 * settings.timeout;
     peer::Request request;
     if (!receive_message(channel, request,
                          conversation.follower ? kNever : runtime.now() + patience)
@@ -57,15 +57,15 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
     TRY(owner_.give_way());
     return reply;
   }
-  if (request.has_inspect()) {
-    const peer::Report own = fitted_to(pair_state_.report(), request.inspect());
-    TRY(check_compatible(own, request.inspect()));
+  if (request.has_begin_disk_check()) {
+    const peer::Report own = fitted_to(pair_state_.report(), request.begin_disk_check());
+    TRY(check_compatible(own, request.begin_disk_check()));
     if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
-    conversation.inspecting.emplace(own, request.inspect());
+    conversation.disk_check.emplace(own, request.begin_disk_check());
     return reply;
   }
-  if (request.session() == 0 && conversation.inspecting)
-    return answer_look(context_, *conversation.inspecting, request);
+  if (request.session() == 0 && conversation.disk_check)
+    return answer_read(context_, *conversation.disk_check, request);
   if (request.has_attach()) reply = owner_.follow(request.session(), request.attach());
 
   if (!conversation.follower) {

@@ -28,7 +28,7 @@ class PeerService {
  private:
   struct Conversation {
     std::shared_ptr<Channel> channel;
-    std::optional<Translation> inspecting;
+    std::optional<Translation> disk_check;
     std::shared_ptr<StandbySession> follower;
   };
   void serve(ConnectionServer::Connection& connection);

@@ -1,18 +1,14 @@
 #include "replication/session/active_session.h"
 
+#include "replication/session/block_release.h"
+#include "replication/session/disk_check.h"
 #include "replication/session/generations.h"
 #include "replication/session/pairing.h"
+#include "replication/session/session_tasks.h"
 
 namespace dormouse {
 namespace {
-constexpr Duration kFlushBothInterval = 100ms;
 constexpr Duration kHealthReportInterval = 500ms;
-constexpr Duration kHintInterval = 10s;
-constexpr Duration kRepairInterval = 1s;
-constexpr Duration kReleaseInterval = 200ms;
-// An interrupted resync repeats this much at most.
-constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
-constexpr size_t kRunsBetweenFlushes = 1024;
 }  // namespace
 
 ActiveSession::ActiveSession(PairContext& context, PairStateStore& pair_state, Gate& gate,
@@ -71,16 +67,20 @@ void ActiveSession::show(const std::function<void(View&)>& edit) {
   edit(view_);
 }
 
+void ActiveSession::show_problem(const Status& problem) {
+  show([&](View& view) { view.problem = problem.message(); });
+}
+
 Status ActiveSession::run() {
   TRY_ASSIGN(const peer::Report other, attach());
-  // Only if both records say so: the peer may never have heard that it had joined.
+  // Both nodes' states must say so, since the peer may never have heard that it had joined.
   const auto names_peer = [&](const peer::Membership& membership) {
     return membership.epoch() == own_.state().membership().epoch() &&
            membership.active() == own_.node() && membership.standby() == other.node();
   };
   const bool peer_is_member =
       names_peer(own_.state().membership()) && names_peer(other.state().membership());
-  spawn("dm-heartbeat", [this] { return beat(); });
+  spawn("dm-heartbeat", [this] { return send_heartbeats(); });
 
   TRY_ASSIGN(auto sender, open_stream());
   std::shared_ptr<Replica> replica;
@@ -92,14 +92,31 @@ Status ActiveSession::run() {
     show([&](View& view) { view.replica = replica; });
     return Status();
   }));
-  if (context_.settings.shared_disks) spawn("dm-release", [this] { return keep_released(); });
-  TRY(exchange_differences(other, peer_is_member));
+  if (context_.settings.shared_disks) {
+    spawn("dm-release", [this] {
+      return keep_releasing_blocks(engine_, *link_, [this](auto& answer) { show_problem(answer); });
+    });
+  }
+  Resync resync(context_, pair_state_, own_, *replica, counters_, bytes_left_, resync_hooks());
+  TRY(resync.exchange_differences(other, peer_is_member));
   if (other.revision() > 0) spawn("dm-health", [this] { return keep_exchanging_health_reports(); });
-  spawn("dm-flush-both", [this, replica] { return keep_durable_on_both(*replica); });
-  TRY(copy_changed(*replica, peer_is_member && !other.lost_memory()));
+  spawn("dm-flush-both", [this, replica] { return keep_durable_on_both(engine_, *replica); });
+  TRY(resync.copy_differences(peer_is_member && !other.lost_memory()));
   TRY(make_member(*replica, other));
-  if (!own_.shared_disks()) spawn("dm-hints", [this] { return keep_warm(); });
-  return keep_repaired(*replica);
+  if (!own_.shared_disks())
+    spawn("dm-hints", [this, replica] { return keep_standby_warm(context_, *replica); });
+  return keep_repaired(context_, *replica, counters_);
+}
+
+Resync::Hooks ActiveSession::resync_hooks() {
+  const auto show_start = [this](View& view) {
+    view.resync_total_bytes = bytes_left_;
+    view.resync_began = context_.runtime.now();
+  };
+  return {.unless_ended = [this](auto& action) { return unless_ended(action); },
+          .disown_held_writes = [this](auto& ranges) { gate_.disown_held_writes(ranges); },
+          .on_copy_begun = [this, show_start] { show(show_start); },
+          .on_round_done = [this](auto& problem) { show_problem(problem); }};
 }
 
 Result<peer::Report> ActiveSession::attach() {
@@ -108,7 +125,8 @@ Result<peer::Report> ActiveSession::attach() {
   TRY(check_neither_is_rolled_back(own_, other));
   TRY(check_compatible(own_, other));
   const peer::Membership& membership = own_.state().membership();
-  // Comparing whole disks takes too long to hold writes for.
+  // Writes wait while the standby is a member, and comparing whole disks would take too long. So
+  // this node must first begin an epoch without the standby.
   if (membership.standby() != 0 && other.state().rolled_back())
     return fail(Fault::io, "node \"{}\" has gone back in time", other.name());
   if (membership.standby() != 0 && membership.standby() != other.node()) {
@@ -139,16 +157,18 @@ Result<peer::Report> ActiveSession::attach() {
   return reply.report();
 }
 
-Status ActiveSession::beat() {
+Status ActiveSession::send_heartbeats() {
   const PairSettings& settings = context_.settings;
   for (;;) {
     peer::Request request;
     request.mutable_heartbeat()->set_resync_bytes_left(bytes_left_);
     const Instant sent = context_.runtime.now();
-    // A little sooner than the standby gives up, so that a broken link rarely moves the clients.
+    // The active node gives up a little sooner than the standby does. After a broken link it
+    // therefore usually wins the claim, and the clients need not move.
     TRY_ASSIGN(const peer::Reply reply,
                link_->client.call(request, settings.timeout - 2 * settings.heartbeat_interval()));
-    // The standby's promise runs from later than `sent`; a tenth is left for clocks that drift.
+    // The standby counts the lease from a moment later than `sent`, so the lease ends here first.
+    // A tenth is taken off for clocks that run at different rates.
     const Duration lease = std::min(Duration(reply.lease_ns()), settings.lease());
     gate_.extend_lease(sent + lease * 9 / 10);
     link_->peer_disk_failed = reply.disk_failed();
@@ -195,117 +215,11 @@ Result<std::shared_ptr<BatchSender>> ActiveSession::open_stream() {
   return make_tcp_sender(std::move(channel));
 }
 
-// Afterwards our changed set durably covers every difference, and the peer's is empty.
-Status ActiveSession::exchange_differences(const peer::Report& other, bool peer_is_member) {
-  peer::Request request;
-  request.mutable_differences();
-  Status synced;
-  TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, kDiskRequestLimit, [&] {
-    synced = engine_.io.execute(IoRequest::flush());
-  }));
-  TRY(synced);
-
-  RangeSet theirs;
-  theirs.add(from_wire(reply.ranges()));
-  Ranges unknown;
-  Ranges added;
-  for (const peer::VolumeReport& entry : own_.volumes()) {
-    const Range volume = engine_.status.volumes().numbered(entry.id()).range();
-    const Range afresh = !own_.shared_disks() ? untracked_part(own_, other, entry.name())
-                         : peer_is_member     ? Range()
-                                              : volume;
-    const Ranges ours = afresh.empty() ? Ranges()
-                                       : (own_.shared_disks() ? engine_.contents.dirty(afresh)
-                                                              : engine_.contents.allocated(afresh))
-                                             .within();
-    unknown.push_back(afresh);
-    for (const Ranges& ranges : {ours, theirs.within(volume)})
-      added.insert(added.end(), ranges.begin(), ranges.end());
-  }
-  TRY(unless_ended([&] {
-    engine_.metadata.mark_in_sync(unknown);
-    engine_.metadata.mark_out_of_sync(added);
-    return pair_state_.update([&](peer::PairState& state) {
-      record_pairings(state, own_, other, true);
-      state.set_may_overwrite_peer(false);
-      state.set_served_unwitnessed(false);
-    });
-  }));
-  request.mutable_clear_differences();
-  return link_->client.call(request, kDiskRequestLimit).status();
-}
-
-Status ActiveSession::copy_changed(Replica& replica, bool peer_is_complete) {
-  RangeSet outside;
-  outside.add(Range::everything());
-  for (const Volume* volume : engine_.status.volumes().all()) outside.remove(volume->range());
-  const auto drop = [&](const Ranges& ranges) {
-    return unless_ended([&] {
-      engine_.metadata.mark_in_sync(ranges);
-      engine_.metadata.mark_in_sync(outside.within());  // widened runs may reach there
-      bytes_left_ = engine_.metadata.out_of_sync_bytes();
-      return Status();
-    });
-  };
-  TRY(drop({}));
-  show([&](View& view) {
-    view.resync_total_bytes = bytes_left_;
-    view.resync_began = context_.runtime.now();
-  });
-
-  const peer::PairState state = pair_state_.state();
-  Copier copier(context_, replica, counters_);
-  while (engine_.metadata.out_of_sync_bytes() > 0) {
-    Ranges copied;
-    uint64_t copied_bytes = 0;
-    const auto note_copied = [&](Range piece) {
-      append_range(copied, piece);
-      copied_bytes += piece.size();
-      bytes_left_ -= piece.size();
-    };
-    Status unreadable;
-    Ranges runs = engine_.metadata.out_of_sync(kRunsBetweenFlushes);
-    for (std::span rest(runs); !rest.empty() && copied_bytes < kBytesBetweenFlushes;) {
-      Range& run = rest.front();
-      const peer::Pairing* pairing =
-          find_pairing(state, engine_.status.volumes().at(run.begin).name);
-      const bool compare_first =
-          pairing != nullptr && pairing->first_copy() && !own_.shared_disks();
-      TRY_ASSIGN(const size_t count, compare_first ? size_t{0} : copier.copy_small(rest));
-      for (const Range small : rest.first(count)) note_copied(small);
-      rest = rest.subspan(count);
-      if (count > 0) continue;
-
-      Result<Range> done = copier.copy_some(run, compare_first);
-      if (!done.ok() && !done.status().is(Fault::corrupt)) return done.status();
-      const Range piece = done.ok() ? *done : run.piece(run.begin, kCopyPieceBytes);
-      if ((run.begin = piece.end) == run.end) rest = rest.subspan(1);
-      if (done.ok()) {
-        note_copied(piece);
-      } else {
-        unreadable = done.status();
-        if (!peer_is_complete) continue;
-        // The damage may be in a held write, of which the peer has only what was there before.
-        const auto disown = [this](const Ranges& ranges) { gate_.disown_held_writes(ranges); };
-        std::ignore = replica.repair(piece, disown);  // for the next round
-      }
-    }
-    // Ours too: what was copied may have been in memory only.
-    TRY(replica.flush());
-    TRY(drop(copied));
-    show([&](View& view) {
-      view.problem = unreadable.within("the resync cannot finish").message();
-    });
-    if (copied.empty()) TRY(link_->closer.sleep(kRepairInterval));
-  }
-  return {};
-}
-
-// Each step is safe to stop after: a node that thinks its peer a member only waits for it, and the
-// peer may take over only once it has been told.
+// A crash after any step is safe. This node records the standby as a member first, which only makes
+// writes wait for the standby. The standby may take over only once it has been told, which is last.
 Status ActiveSession::make_member(Replica& replica, const peer::Report& other) {
   // While this node is alone, a new id for etcd's record needs nobody's agreement.
-  if (pair_state_.state().membership().standby() == 0) options_.publish();
+  if (pair_state_.state().membership().standby() == 0) options_.publish_membership();
   TRY(unless_ended([&] {
     gate_.caught_up();
     gate_.require_peer();
@@ -319,7 +233,7 @@ Status ActiveSession::make_member(Replica& replica, const peer::Report& other) {
   }));
   TRY(replica.catch_up());
   TRY(replica.flush());
-  options_.publish();
+  options_.publish_membership();
   if (other.revision() > 0) TRY(exchange_health_reports());
   peer::Request request;
   *request.mutable_join() = pair_state_.state().membership();
@@ -335,7 +249,8 @@ Status ActiveSession::exchange_health_reports() {
     return unless_ended([&] { return pair_state_.update(edit); });
   };
   if (context_.arbiter != nullptr && pair_state_.state().record_id() == 0) {
-    // No record has this id, so neither node claims until we have written one that both can see.
+    // No record in etcd has this id, so neither node can claim until this node has written a
+    // record that both can see.
     TRY(edit_pair_state([this](peer::PairState& state) {
       if (state.record_id() == 0) state.set_record_id(context_.runtime.random());
     }));
@@ -356,77 +271,6 @@ Status ActiveSession::keep_exchanging_health_reports() {
   for (;;) {
     TRY(exchange_health_reports());
     TRY(link_->closer.sleep(kHealthReportInterval));
-  }
-}
-
-Status ActiveSession::keep_durable_on_both(Replica& replica) {
-  // The standby gets records from the stream and from the resync.
-  std::pair<uint64_t, uint64_t> settled{UINT64_MAX, 0};
-  for (;;) {
-    const std::pair<uint64_t, uint64_t> progress{engine_.records.last_sequence(),
-                                                 replica.flushed_token()};
-    if (std::exchange(settled, progress) != progress) TRY(replica.make_durable_on_both());
-    TRY(link_->closer.sleep(kFlushBothInterval));
-  }
-}
-
-// Each node's lost ranges are written again from the other's copy.
-Status ActiveSession::keep_repaired(Replica& replica) {
-  Copier copier(context_, replica, counters_);
-  for (;;) {
-    TRY(link_->closer.sleep(kRepairInterval));
-    peer::Request request;
-    request.mutable_damage();
-    TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, kDiskRequestLimit));
-    RangeSet theirs;
-    theirs.add(from_wire(reply.ranges()));
-    RangeSet ours;
-    ours.add(engine_.contents.lost_ranges());
-    for (const Volume* volume : engine_.status.volumes().all()) {
-      // What neither node can read stays lost, and is listed in status.
-      for (const Range range : ours.within(volume->range())) std::ignore = replica.repair(range);
-      for (const Range range : theirs.within(volume->range())) {
-        for (const Range piece : Pieces(range, kCopyPieceBytes))
-          std::ignore = copier.copy_some(piece, false);
-      }
-    }
-  }
-}
-
-// The standby sees only writes, so it is told what has been worth reading.
-Status ActiveSession::keep_warm() {
-  for (std::optional<uint64_t> told_at;;) {
-    TRY(link_->closer.sleep(kHintInterval));
-    uint64_t missed = 0;
-    for (const Volume* volume : engine_.status.volumes().all())
-      missed += volume->read_from_disk.total();
-    if (std::exchange(told_at, missed) == missed) continue;
-    const Ranges hot = engine_.maintenance.hottest_ranges(
-        std::min<uint64_t>(engine_.status.geometry().set_count / 2, kMaxOutOfSyncRuns));
-    peer::Request request;
-    *request.mutable_hot() = to_wire(hot);
-    TRY(link_->client.call(request, context_.settings.slow_timeout));
-  }
-}
-
-// With a shared disk the standby cannot write back, so it is told what it may drop.
-Status ActiveSession::keep_released() {
-  for (;;) {
-    TRY(link_->closer.sleep(kReleaseInterval));
-    peer::Request request;
-    request.mutable_holdings();
-    TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, kDiskRequestLimit));
-    if (reply.short_of_space()) engine_.maintenance.write_back_soon(WakeReason::space);
-    const Ranges held = from_wire(reply.ranges());
-    if (held.empty()) continue;
-    RangeSet clean;
-    clean.add(held);
-    for (const Range range : engine_.contents.dirty(Range::everything()).within())
-      clean.remove(range);
-    if (clean.empty()) continue;
-    *request.mutable_release() = to_wire(clean.within(Range::everything(), kMaxOutOfSyncRuns));
-    const Status released = link_->client.call(request, kDiskRequestLimit).status();
-    show([&](View& view) { view.problem = released.message(); });
   }
 }
 

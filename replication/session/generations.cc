@@ -5,13 +5,13 @@
 namespace dormouse {
 namespace {
 
-// This many of the latest are kept, and as many again of those that the peer may have seen.
+// A node keeps this many of its latest generations, and as many again that its peer may have seen.
 constexpr int kGenerationsKept = 8;
-// More generations than any witness can be ahead of another.
+// No witness can be this many generations ahead of another.
 constexpr uint64_t kRestartGap = uint64_t{1} << 32;
 
-// A generation that is no longer kept gets the benefit of the doubt, unless its number is above
-// `kept_from`, from where on the node keeps every one that this witness can have seen.
+// The node keeps every generation above `kept_from` that this witness can have seen. An older
+// generation that is missing may simply have been forgotten, so it proves nothing.
 bool lacks(const peer::Report& node, const peer::Generation& seen, uint64_t kept_from) {
   // The first release passes these fields on without keeping them up to date.
   if (node.revision() == 0 || seen.node() != node.node() ||
@@ -19,7 +19,8 @@ bool lacks(const peer::Report& node, const peer::Generation& seen, uint64_t kept
     return false;
   for (const peer::Generation& own : node.state().generations()) {
     if (own.number() != seen.number()) continue;
-    // A snapshot may include the ring. A power cut takes records too, but that the node admits.
+    // A restored snapshot may include an old write ring. A power cut also loses records of the
+    // ring, but then the node reports `lost_memory`.
     const bool ring_is_old = &own == &*node.state().generations().rbegin() && !node.lost_memory() &&
                              node.ring_sequence() < seen.ring_sequence();
     return own.token() != seen.token() || own.sequence() < seen.sequence() || ring_is_old;
@@ -73,7 +74,7 @@ const peer::Generation* missing_generation(const peer::Report& node,
 
 Status check_neither_is_rolled_back(const peer::Report& a, const peer::Report& b) {
   if (!is_rolled_back(a, b) && !is_rolled_back(b, a)) return {};
-  return fail(Fault::io, "node \"{}\" has gone back in time, and has yet to take note of it",
+  return fail(Fault::io, "node \"{}\" has gone back in time, and has not recorded that yet",
               is_rolled_back(a, b) ? a.name() : b.name());
 }
 

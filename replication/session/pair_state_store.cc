@@ -17,7 +17,7 @@ Status PairStateStore::load() {
   if (!state.ParseFromString(context_.engine.status.superblock().pair_state)) {
     return fail(Fault::corrupt, "the cache's record of its pair is malformed");
   }
-  // The last run may have shown this generation, and anything that is durable.
+  // The previous process may have shown this generation to a witness, with any durable sequence.
   sequence_when_stored_ = context_.engine.records.last_logged_sequence();
   if (!state.generations().empty()) {
     state.mutable_generations()->rbegin()->set_shown(true);
@@ -44,7 +44,7 @@ Status PairStateStore::update(const std::function<void(peer::PairState&)>& edit)
   stored_at_ = context_.runtime.now();
   sequence_when_stored_ = sequence;
   const Lock lock(mutex_);
-  // The peer may have shown more meanwhile.
+  // The peer may have shown a later generation while the state was being stored.
   witness_unstored_ = is_later(state_.peer_generation(), next.peer_generation());
   next.mutable_peer_generation()->Swap(state_.mutable_peer_generation());
   state_ = std::move(next);
@@ -70,7 +70,7 @@ void PairStateStore::close() {
 }
 
 peer::Generation PairStateStore::show_generation(uint64_t sequence) {
-  // An update in progress has already copied how much was shown of this generation.
+  // This waits for any update in progress, which works on a copy and would undo the change below.
   const IoGuard guard(update_lock_);
   const Lock lock(mutex_);
   if (state_.generations().empty()) return {};

@@ -1,38 +1,44 @@
+// Keeps this node's pair state (peer::PairState): its epoch, the members, and what it knows of the
+// peer's disks. The state is stored in the cache's superblock. The store also builds the node's
+// report (peer::Report), which is that state together with the facts that are not stored.
+//
+// Any thread may call it. update() is durable on return, and so is store_if_due() if it stores.
 #pragma once
 
 #include "replication/session/context.h"
 
 namespace dormouse {
 
-// This node's durable view of the pair, kept in the cache's superblock record. Thread-safe.
 class PairStateStore {
  public:
   explicit PairStateStore(PairContext& context);
   Status load();
 
   peer::PairState state() const;
-  // Durable on return, together with the change tracker's set. If it fails nothing has changed.
+  // Applies `edit` and begins a generation. The out-of-sync map becomes durable in the same step.
+  // After a failure, state() is unchanged.
   Status update(const std::function<void(peer::PairState&)>& edit);
   // Begins a generation if there have been writes for a while, or if a session has ended with the
-  // peer's latest one not yet stored.
+  // peer's latest generation not yet stored.
   Status store_if_due();
   // Fails every later update, so that a stop's own checkpoint is the last.
   void close();
-  // For the peer to bear witness to. This node's log must be durable up to `sequence`.
+  // Returns the latest generation, for the peer to witness. This node's log must be durable up to
+  // `sequence`.
   peer::Generation show_generation(uint64_t sequence);
-  // Counts at once, and is stored with the next update.
+  // These two note how far the peer has come. That shows in state() at once, and is stored with the
+  // next update.
   void witness(const peer::Generation& peers);
   void witness_record(uint64_t peers_sequence);
-  // This node has every acknowledged write, whatever memory it lost before.
+  // Notes in `state` that this node has every answered write, whatever memory it lost before.
   void mark_complete(peer::PairState& state) const;
 
   uint64_t node() const { return node_; }
-  // An epoch in which this node is the only member.
+  // Returns a membership in which this node is the sole member.
   peer::Membership alone(uint64_t epoch) const;
 
-  // What the node tells its peer. `active` is true from before its first answer to a client until
-  // after its last.
   peer::Report report() const;
+  // A node is active from before its first answer to a client until after its last.
   void set_active(bool active) { active_ = active; }
   bool active() const { return active_; }
   void set_in_session(bool in_session) { in_session_ = in_session; }
@@ -45,7 +51,7 @@ class PairStateStore {
   std::atomic<bool> in_session_ = false;
   const uint64_t run_;
 
-  IoLock update_lock_;  // over these:
+  IoLock update_lock_;  // guards the next three members
   bool closed_ = false;
   Instant stored_at_;
   uint64_t sequence_when_stored_ = 0;

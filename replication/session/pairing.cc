@@ -15,7 +15,7 @@ Range range_of(const peer::VolumeReport& volume) {
   return Range::sized(address_of(volume.id(), 0), volume.size_bytes());
 }
 
-// Both nodes' changed sets together cover every difference in the volume as it then was.
+// If so, the two out-of-sync maps together cover every difference, up to the pairing's size.
 bool is_tracked(const peer::Report& own, const peer::Report& other, const std::string& volume) {
   return remembers(own, other, volume) && remembers(other, own, volume) &&
          find_pairing(own.state(), volume)->tracked() &&
@@ -101,8 +101,9 @@ peer::Report fitted_to(peer::Report own, const peer::Report& other) {
   return own;
 }
 
-// A disk that has changed behind its cache is vetted again whatever its identity, since USB bridges
-// give one to every disk. Only a new cache over the peer's old disk is known by that.
+// A disk that has changed behind its cache is checked again whatever identity it reports, since a
+// USB bridge reports the same identity for every disk. The identity is trusted only when the peer
+// has a new cache in front of its old disk.
 bool is_accepted_mirror(const peer::Report& own, const peer::Report& other,
                         const std::string& volume) {
   const peer::Pairing* pairing = find_pairing(own.state(), volume);

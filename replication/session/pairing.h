@@ -1,4 +1,6 @@
-// Which of the peer's volumes is which of ours, and what is known of how far they differ.
+// A pairing (peer::Pairing) records which of the peer's disks mirrors one of ours. A pairing is
+// accepted once the disk check has passed, and tracked once the two nodes' out-of-sync maps cover
+// every difference between the disks. These functions are pure, and any thread may call them.
 #pragma once
 
 #include <map>
@@ -14,19 +16,20 @@ Status check_compatible(const peer::Report& own, const peer::Report& other);
 
 const peer::VolumeReport* find_volume(const peer::Report& report, const std::string& name);
 const peer::Pairing* find_pairing(const peer::PairState& state, const std::string& volume);
-// One of the node's disks has been changed behind its cache since it last had a peer.
+// Returns whether one of the node's disks was changed behind its cache since it last had a peer.
 bool has_changed_disk(const peer::Report& report);
-// `own` as it would be if it joined `other`. A replacement disk, or one that has grown with the
-// peer's, may be larger than the volume, and is then not used to its end.
+// Returns `own` with the volume sizes that it would have if it joined `other`. A disk that has been
+// replaced or has grown may be larger than the peer's volume, and is then not used to its end.
 peer::Report fitted_to(peer::Report own, const peer::Report& other);
 
-// The peer's disk has been accepted as the mirror of ours, so overwriting it loses nothing.
+// Returns whether the peer's disk is the accepted mirror of ours. Overwriting it then loses
+// nothing.
 bool is_accepted_mirror(const peer::Report& own, const peer::Report& other,
                         const std::string& volume);
-// The part of a volume, at our addresses, in which the nodes may differ without either having noted
-// it.
+// Returns the part of a volume, at our addresses, in which the nodes may differ although neither
+// out-of-sync map says so.
 Range untracked_part(const peer::Report& own, const peer::Report& other, const std::string& volume);
-// Notes in `state` that every volume is vetted, and, if `tracked`, that too.
+// Notes in `state` that every volume's pairing is accepted and, with `tracked`, that it is tracked.
 void record_pairings(peer::PairState& state, const peer::Report& own, const peer::Report& other,
                      bool tracked);
 
@@ -36,7 +39,7 @@ class Translation {
   Translation(const peer::Report& own, const peer::Report& other);
 
   Result<Range> inward(Range theirs) const;
-  // Clipped to the volumes, and no more runs than fit a message.
+  // The result is clipped to the volumes. Runs are merged until they fit in one message.
   peer::RangeList outward(const Ranges& ours) const;
 
  private:
@@ -44,7 +47,7 @@ class Translation {
     Range theirs;
     Range ours;
   };
-  std::map<VolumeId, Match> matches_;  // by their number
+  std::map<VolumeId, Match> matches_;  // by the peer's number for the volume
 };
 
 inline Range from_wire(const peer::Range& range) { return {range.begin(), range.end()}; }

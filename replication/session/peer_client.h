@@ -1,3 +1,7 @@
+// Sends requests to the peer and waits for the replies. Any thread may call a PeerClient. Each
+// request in progress has a connection to itself, and idle connections are used again. Every
+// failure closes the Closer, except Fault::corrupt, which means only that the peer cannot read a
+// range.
 #pragma once
 
 #include "replication/link/closer.h"
@@ -9,15 +13,12 @@ namespace dormouse {
 constexpr uint64_t kCopyPieceBytes = MiB;
 // A peer's disk may have to spin up first.
 constexpr Duration kDiskRequestLimit = 90s;
-// For long work. Heartbeats notice if the peer dies meanwhile.
+// Long work has no limit. The heartbeats show if the peer dies meanwhile.
 constexpr Duration kNoLimit = 24h * 365;
 
-// Requests to the peer, each on a connection of its own, which is kept for the next. Thread-safe.
-// Every failure closes `closer`, except Fault::corrupt, which says that the peer cannot read a
-// range.
 class PeerClient {
  public:
-  // `session` is 0 for requests outside one.
+  // `session` is 0 for requests outside a session.
   PeerClient(PairContext& context, Closer& closer, uint64_t session, Duration dial_limit)
       : context_(context), closer_(closer), session_(session), dial_limit_(dial_limit) {}
 
@@ -25,7 +26,8 @@ class PeerClient {
   // it is an error.
   Result<peer::Reply> call(peer::Request request, Duration limit,
                            const std::function<void()>& meanwhile = {});
-  // Sends the request on a new connection, which is then the caller's. Closes nothing on failure.
+  // Sends the request on a new connection, and returns that connection. A failure here does not
+  // close the Closer.
   Result<std::shared_ptr<Channel>> open(peer::Request request);
 
  private:
@@ -41,7 +43,7 @@ class PeerClient {
   std::vector<std::shared_ptr<Channel>> idle_ GUARDED_BY(mutex_);
 };
 
-// Gives the peer our report and returns its own.
+// Sends the peer this node's report, and returns the peer's report.
 Result<peer::Report> probe_peer(PairContext& context, const peer::Report& own, Duration limit);
 
 }  // namespace dormouse

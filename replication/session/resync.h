@@ -1,44 +1,65 @@
-// Making the peer's volumes equal to ours.
+// A resync makes the standby's volumes equal to the active node's, while clients go on writing. It
+// has two steps. First the active node merges the standby's out-of-sync map into its own. Then it
+// copies every range in that map. A range leaves the map only when it is durable on both nodes, so
+// a resync that is cut short anywhere goes on in the next session.
+//
+// The main thread of an ActiveSession runs the resync. Any thread may call standby_differences().
 #pragma once
 
-#include "replication/session/pair_state_store.h"
-#include "replication/session/replica.h"
+#include "replication/session/copier.h"
 
 namespace dormouse {
 
-// Refuses if, in a volume that is not vetted yet, the peer holds anything but zeroes or our own
-// data. Writes nothing. `bytes_left` shows progress.
-Status check_peer_disks(PairContext& context, Closer& closer, const peer::Report& own,
-                        const peer::Report& other, std::atomic<uint64_t>& bytes_left);
-
-Result<peer::Reply> ask_digest(PeerClient& client, Range range, bool bypass_clean);
-Result<Ranges> ask_allocated(PeerClient& client, Range range);
-
-// Copies ranges to the standby while clients go on writing. One thread.
-class Copier {
+class Resync {
  public:
-  Copier(PairContext& context, Replica& replica, MirrorCounters& counters)
-      : context_(context), replica_(replica), counters_(counters) {}
+  struct Hooks {
+    // Runs a change of the pair state or the out-of-sync map, or fails if the session has ended.
+    std::function<Status(const std::function<Status()>&)> unless_ended;
+    // See Gate::disown_held_writes().
+    std::function<void(const Ranges&)> disown_held_writes;
+    std::function<void()> on_copy_begun;
+    // The argument is a failure if the round met a range that this node cannot read.
+    std::function<void(const Status&)> on_round_done;
+  };
 
-  // Copies some of the start of `range`, within the rate limit, and returns how much. The copy is
-  // not durable yet. With `compare_first`, what is equal already is not sent. Fault::corrupt if
-  // this node cannot read its first piece.
-  Result<Range> copy_some(Range range, bool compare_first);
+  // `own` is this node's report from before the session. `bytes_left` shows the progress.
+  Resync(PairContext& context, PairStateStore& pair_state, const peer::Report& own,
+         Replica& replica, MirrorCounters& counters, std::atomic<uint64_t>& bytes_left, Hooks hooks)
+      : engine_(context.engine),
+        pair_state_(pair_state),
+        own_(own),
+        replica_(replica),
+        bytes_left_(bytes_left),
+        hooks_(std::move(hooks)),
+        copier_(context, replica, counters) {}
 
-  // Copies as many of the first `runs` as are small and quick to read, in one request, and returns
-  // how many. May be none.
-  Result<size_t> copy_small(std::span<const Range> runs);
+  // On return this node's map durably covers every difference, and the standby's map is empty.
+  Status exchange_differences(const peer::Report& other, bool peer_is_member);
+  // Returns when the map is empty. If `peer_is_complete`, the standby has every answered write, so
+  // a range that this node cannot read is repaired from the standby's copy.
+  Status copy_differences(bool peer_is_complete);
 
  private:
-  Status copy_piece(Range piece, bool compare_first);
-  Status put(Range range, std::string data);
-  void add_put(peer::Request& request, Range range, std::string data);
-  void charge(uint64_t bytes);
+  // A round is the work between two flushes.
+  struct Round {
+    Ranges copied;
+    Status unreadable;
+  };
+  Result<Round> copy_round(const peer::PairState& state, bool peer_is_complete);
 
-  PairContext& context_;
+  ReplicationPort& engine_;
+  PairStateStore& pair_state_;
+  const peer::Report& own_;
   Replica& replica_;
-  MirrorCounters& counters_;
-  Instant next_copy_at_;
+  std::atomic<uint64_t>& bytes_left_;
+  const Hooks hooks_;
+  Copier copier_;
 };
+
+// The standby's answer in the first step: its `out_of_sync` map and, where the maps say nothing,
+// all the data that it has.
+RangeSet standby_differences(ReplicationPort& engine, const peer::Report& own,
+                             const peer::Report& active, const Ranges& out_of_sync,
+                             const PairStateStore& pair_state);
 
 }  // namespace dormouse

@@ -1,41 +1,9 @@
 #include "replication/session/standby_session.h"
 
-#include "replication/session/digest.h"
+#include "replication/session/peer_reads.h"
 #include "replication/session/resync.h"
 
 namespace dormouse {
-
-Result<peer::Reply> answer_look(PairContext& context, const Translation& translation,
-                                const peer::Request& request) {
-  ReplicationPort& engine = context.engine;
-  peer::Reply reply;
-  if (request.has_allocated()) {
-    TRY_ASSIGN(const Range range, translation.inward(from_wire(request.allocated())));
-    const RangeSet held = context.settings.shared_disks ? engine.contents.dirty(range)
-                                                        : engine.contents.allocated(range);
-    *reply.mutable_ranges() = translation.outward(held.within());
-    return reply;
-  }
-  if (!request.has_digest() && !request.has_fetch()) return fail(Fault::invalid, "unknown request");
-  const peer::Request::Look& look = request.has_digest() ? request.digest() : request.fetch();
-  TRY_ASSIGN(const Range range, translation.inward(from_wire(look.range())));
-  if (range.size() > kCopyPieceBytes)
-    return fail(Fault::invalid, "the peer asked for too much at once");
-
-  std::string data(range.size(), '\0');
-  const auto no_writes = engine.contents.lock_against_writes(range);
-  const auto source = look.bypass_clean() ? Contents::Source::disk_unless_dirty
-                                          : Contents::Source::as_clients_see_it;
-  const bool checking_shared_disk = context.settings.shared_disks && request.session() == 0;
-  const Status read = checking_shared_disk
-                          ? engine.shared_disks.read_while_offline(range, writable_bytes(data))
-                          : engine.contents.read_without_caching(range, writable_bytes(data),
-                                                                 source, WakeReason::resync);
-  if (!read.ok()) return Status(Fault::corrupt, read.message());
-  reply.set_all_zero(all_zero(text_bytes(data)));
-  reply.set_data(request.has_digest() ? sha256(text_bytes(data)) : std::move(data));
-  return reply;
-}
 
 StandbySession::StandbySession(PairContext& context, PairStateStore& pair_state, uint64_t session,
                                peer::Report own, peer::Report active, ProblemSource own_problems,
@@ -48,6 +16,7 @@ StandbySession::StandbySession(PairContext& context, PairStateStore& pair_state,
       active_(std::move(active)),
       translation_(own_, active_),
       own_problems_(std::move(own_problems)),
+      releaser_(engine_, pair_state, translation_),
       closer_(context.runtime),
       idle_(context.runtime.make_condition()),
       view_{.last_heard = context.runtime.now()} {
@@ -67,7 +36,7 @@ Instant StandbySession::fence(const Status& reason) {
   while (working_ > 0) idle_->wait(mutex_);
   engine_.metadata.stop_tracking();
   pair_state_.set_in_session(false);
-  return promised_until_;
+  return lease_granted_until_;
 }
 
 Status StandbySession::while_unfenced(const std::function<Status()>& work) {
@@ -91,7 +60,7 @@ Result<peer::Reply> StandbySession::answer(const peer::Request& request) {
     case peer::Request::kAllocated:
     case peer::Request::kDigest:
     case peer::Request::kFetch:
-      return answer_look(context_, translation_, request);
+      return answer_read(context_, translation_, request);
     case peer::Request::kDifferences:
       return differences();
     case peer::Request::kHot: {
@@ -102,12 +71,12 @@ Result<peer::Reply> StandbySession::answer(const peer::Request& request) {
       engine_.maintenance.warm_up(hot);
       return reply;
     }
-    case peer::Request::kHoldings:
-      return holdings();
+    case peer::Request::kDirtyRanges:
+      return releaser_.list_dirty();
     case peer::Request::kScrub:
       TRY(engine_.contents.scrub());
       [[fallthrough]];
-    case peer::Request::kDamage:
+    case peer::Request::kLostRanges:
       *reply.mutable_ranges() = translation_.outward(engine_.contents.lost_ranges());
       return reply;
     case peer::Request::kDrain:
@@ -158,7 +127,9 @@ Status StandbySession::change(const peer::Request& request) {
     case peer::Request::kJoin:
       return join(request.join());
     case peer::Request::kRelease:
-      return release(from_wire(request.release()));
+      if (!own_.shared_disks())
+        return fail(Fault::invalid, "only a shared disk's data can be released");
+      return releaser_.release(from_wire(request.release()));
     default:
       return fail(Fault::invalid, "unknown request");
   }
@@ -177,41 +148,31 @@ Result<peer::Reply> StandbySession::heartbeat(const peer::Request::Heartbeat& re
   TRY(closer_.status());
   view_.last_heard = context_.runtime.now();
   view_.resync_bytes_left = request.resync_bytes_left();
-  promised_until_ = view_.last_heard + context_.settings.lease();
+  lease_granted_until_ = view_.last_heard + context_.settings.lease();
   return reply;
 }
 
 Result<peer::Reply> StandbySession::differences() {
   TRY(engine_.io.execute(IoRequest::flush()));
-  RangeSet found;
-  Ranges changed = engine_.metadata.out_of_sync();
-  found.add(changed);
-  for (const Volume* volume : engine_.status.volumes().all()) {
-    const bool member = pair_state_.state().membership().standby() == own_.node();
-    const Range afresh = !own_.shared_disks() ? untracked_part(own_, active_, volume->name)
-                         : member             ? Range()
-                                              : volume->range();
-    found.remove(afresh);
-    if (!own_.shared_disks() && !afresh.empty())
-      found.add(engine_.contents.allocated(afresh).within());
-  }
+  Ranges out_of_sync = engine_.metadata.out_of_sync();
+  const RangeSet found = standby_differences(engine_, own_, active_, out_of_sync, pair_state_);
   peer::Reply reply;
   *reply.mutable_ranges() = translation_.outward(found.within());
   const Lock lock(mutex_);
-  reported_ = std::move(changed);
+  reported_ = std::move(out_of_sync);
   return reply;
 }
 
-Status StandbySession::take_health_report(const peer::HealthReport& actives) {
+Status StandbySession::take_health_report(const peer::HealthReport& report) {
   {
     const Lock lock(mutex_);
-    view_.health_report = actives;
+    view_.health_report = report;
   }
   if (const peer::PairState state = pair_state_.state();
-      state.record_id() == actives.record_id() && !state.record_id_pending())
+      state.record_id() == report.record_id() && !state.record_id_pending())
     return {};
   return pair_state_.update([&](peer::PairState& state) {
-    state.set_record_id(actives.record_id());
+    state.set_record_id(report.record_id());
     state.set_record_id_pending(false);
   });
 }
@@ -233,87 +194,13 @@ Status StandbySession::join(const peer::Membership& membership) {
   TRY(pair_state_.update([&](peer::PairState& state) {
     *state.mutable_membership() = membership;
     pair_state_.mark_complete(state);
-    // A active of the first release keeps no id in etcd's record.
+    // An active node of the first release keeps no id in etcd's record.
     if (active_.revision() == 0) state.clear_record_id();
     for (peer::Pairing& pairing : *state.mutable_pairings()) pairing.set_first_copy(false);
   }));
   context_.runtime.info("in sync with node \"{}\" in epoch {}", active_.name(), membership.epoch());
   const Lock lock(mutex_);
   view_.in_sync = true;
-  return {};
-}
-
-Result<peer::Reply> StandbySession::holdings() {
-  {
-    const Lock lock(mutex_);
-    written_lately_ = {};
-  }
-  RangeSet held;
-  for (const Range range : engine_.contents.dirty(Range::everything()).within())
-    held.add(range.widen(engine_.status.geometry().block_bytes));
-  peer::Reply reply;
-  *reply.mutable_ranges() = translation_.outward(held.within());
-  reply.set_short_of_space(engine_.shared_disks.short_of_space());
-  return reply;
-}
-
-// The active found these ranges clean after holdings(), so the disk has all that we had by then.
-Status StandbySession::release(const Ranges& theirs) {
-  if (!own_.shared_disks())
-    return fail(Fault::invalid, "only a shared disk's data can be released");
-  RangeSet clean;
-  for (const Range range : theirs) {
-    TRY_ASSIGN(Range ours, translation_.inward(range));
-    // Nothing lies past a volume's end, so its last block counts as whole.
-    if (ours.end == engine_.status.volumes().at(ours.begin).range().end)
-      ours.end = round_up(ours.end, engine_.status.geometry().block_bytes);
-    clean.add(ours);
-  }
-  const auto unchanged_blocks = [&] {
-    const Lock lock(mutex_);
-    for (const Range range : written_lately_.within()) clean.remove(range);
-    Ranges blocks;
-    for (const Range range : clean.within())
-      append_range(blocks, range.narrow(engine_.status.geometry().block_bytes));
-    return blocks;
-  };
-  for (const Volume* volume : engine_.status.volumes().all()) {
-    if (const Status proof = prove_shared(*volume, unchanged_blocks()); !proof.ok())
-      return {Fault::corrupt, proof.message()};
-  }
-  return engine_.shared_disks.drop_blocks(unchanged_blocks);
-}
-
-// Two blank disks look alike, so the first data to be dropped is looked for on ours.
-Status StandbySession::prove_shared(const Volume& volume, const Ranges& released) {
-  const peer::PairState state = pair_state_.state();
-  const peer::Pairing* pairing = find_pairing(state, volume.name);
-  if (pairing != nullptr && pairing->proven_shared()) return {};
-  for (const Range run : released) {
-    const Range block = run.piece(run.begin, kPageBytes).clip(volume.range());
-    const Buffer cached(block.size());
-    const Buffer on_disk(block.size());
-    const auto no_writes = engine_.contents.lock_against_writes(block);
-    if (block.empty() ||
-        !engine_.contents
-             .read_without_caching(block, cached.span(), Contents::Source::as_clients_see_it,
-                                   WakeReason::resync)
-             .ok() ||
-        all_zero(cached.span()))
-      continue;
-    TRY(engine_.shared_disks.read_while_offline(block, on_disk.span()));
-    if (!same_bytes(cached.span(), on_disk.span())) {
-      return fail(Fault::refused,
-                  "what the active wrote to volume \"{}\" is not on the standby's disk; a shared "
-                  "pair needs one disk",
-                  volume.name);
-    }
-    return pair_state_.update([&](peer::PairState& next) {
-      for (peer::Pairing& entry : *next.mutable_pairings()) {
-        if (entry.volume() == volume.name) entry.set_proven_shared(true);
-      }
-    });
-  }
   return {};
 }
 
@@ -369,11 +256,8 @@ Status StandbySession::receive_batches(BatchReceiver& receiver) {
 Status StandbySession::apply(RecordKind kind, Range theirs, Bytes data) {
   TRY_ASSIGN(const Range range, translation_.inward(theirs));
   const auto note = [&] {
-    if (!own_.shared_disks()) return;
-    const Lock lock(mutex_);
-    written_lately_.add(range);
+    if (own_.shared_disks()) releaser_.note_write(range);
   };
-  // Before and after, since holdings() may clear the list in between.
   note();
   IoRequest request = kind == RecordKind::data ? IoRequest::write(range, data)
                                                : IoRequest::zero(range, kind == RecordKind::hole);

@@ -1,18 +1,17 @@
+// The standby's side of one session. It applies the active node's writes, answers its requests, and
+// grants it the read lease. It has no thread of its own. The threads of the peer's connections call
+// it, and any other thread may too. An acknowledged batch is in this node's write ring, and is
+// durable once a later `flush` request has been answered.
 #pragma once
 
 #include "replication/link/closer.h"
+#include "replication/session/block_release.h"
 #include "replication/session/health_report.h"
 #include "replication/session/pair_state_store.h"
 #include "replication/session/pairing.h"
 
 namespace dormouse {
 
-// Answers the requests that only read: allocated, digest and fetch.
-Result<peer::Reply> answer_look(PairContext& context, const Translation& translation,
-                                const peer::Request& request);
-
-// The standby's side of one session. It has no thread: the connections' threads call it.
-// Thread-safe.
 class StandbySession final : private Mirror {
  public:
   // `own` is this node's report from before it attached.
@@ -29,8 +28,8 @@ class StandbySession final : private Mirror {
   void run_stream(const std::shared_ptr<Channel>& channel,
                   const peer::Request::OpenStream& request);
 
-  // Ends the session and revokes the active: on return it can neither write here nor get an
-  // acknowledgement or a lease. Returns when its last lease runs out.
+  // Ends the session. On return the active node can neither write here nor get an acknowledgement
+  // or a lease. The result is the time at which the last lease that was granted runs out.
   Instant fence(const Status& reason);
 
   struct View {
@@ -39,7 +38,7 @@ class StandbySession final : private Mirror {
     uint64_t resync_bytes_left = 0;
     std::string transport;
     std::string transport_reason;
-    peer::HealthReport health_report;  // the active's latest
+    peer::HealthReport health_report;  // the latest from the active node
   };
   View view() const;
 
@@ -50,14 +49,12 @@ class StandbySession final : private Mirror {
   bool from_peer() const override { return true; }
 
   Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
+  // Carries out the requests that change the data or the pair state, which fence() waits for.
   Status change(const peer::Request& request);
   Result<peer::Reply> differences();
-  Status take_health_report(const peer::HealthReport& actives);
+  Status take_health_report(const peer::HealthReport& report);
   Status clear_differences();
   Status join(const peer::Membership& membership);
-  Result<peer::Reply> holdings();
-  Status release(const Ranges& theirs);
-  Status prove_shared(const Volume& volume, const Ranges& released);
   Status receive_batches(BatchReceiver& receiver);
   Status apply(RecordKind kind, Range theirs, Bytes data);
   // Runs `work` unless the session has ended, and makes fence() wait for it.
@@ -71,16 +68,16 @@ class StandbySession final : private Mirror {
   const peer::Report active_;
   const Translation translation_;
   const ProblemSource own_problems_;
+  BlockReleaser releaser_;
   std::atomic<uint64_t> last_received_ = 0;  // the active's sequence number
   Closer closer_;
 
   mutable Mutex mutex_;
   std::unique_ptr<Condition> idle_;
   int working_ GUARDED_BY(mutex_) = 0;
-  Instant promised_until_ GUARDED_BY(mutex_);
+  Instant lease_granted_until_ GUARDED_BY(mutex_);
   View view_ GUARDED_BY(mutex_);
-  Ranges reported_ GUARDED_BY(mutex_);          // by differences()
-  RangeSet written_lately_ GUARDED_BY(mutex_);  // since holdings()
+  Ranges reported_ GUARDED_BY(mutex_);  // the out-of-sync map as differences() sent it
 };
 
 }  // namespace dormouse

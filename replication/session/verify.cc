@@ -1,8 +1,7 @@
 #include "replication/session/verify.h"
 
 #include "replication/session/digest.h"
-#include "replication/session/pairing.h"
-#include "replication/session/resync.h"
+#include "replication/session/peer_reads.h"
 
 namespace dormouse {
 namespace {
@@ -21,7 +20,7 @@ class Verifier {
     const auto no_writes = engine_.contents.lock_against_writes(piece);
     TRY(replica_.catch_up());
     const Buffer ours(piece.size());
-    const bool readable = look(piece, ours.span()).ok();
+    const bool readable = read_own(piece, ours.span()).ok();
     Result<peer::Reply> digest = ask_digest(replica_.link().client, piece, true);
     if (readable && digest.ok() && digest->data() == sha256(ours.span())) return {};
 
@@ -31,9 +30,9 @@ class Verifier {
         const MutableBytes mine = piece.slice(ours.span(), part);
         Result<std::string> theirs = replica_.fetch(part, true);
         TRY(replica_.link().closer.status());
-        // It may have been written back, and let go, meanwhile.
+        // The range may have been written back meanwhile, and the standby may have dropped it.
         if (!theirs.ok() && shared_disks_ && !all_dirty(part)) continue;
-        if (!theirs.ok() || (!readable && !look(part, mine).ok())) {
+        if (!theirs.ok() || (!readable && !read_own(part, mine).ok())) {
           differing.add(part);
           continue;
         }
@@ -46,7 +45,8 @@ class Verifier {
     return {};
   }
 
-  // What clients read here is written again on both nodes, unless it is unreadable.
+  // Writes the piece again on both nodes. This node's copy is used, unless that is unreadable or
+  // the operator prefers the peer's.
   Status repair(Range piece) {
     const auto good_copy = [&](MutableBytes out) -> Status {
       TRY(replica_.link().closer.status());
@@ -66,7 +66,8 @@ class Verifier {
   bool all_dirty(Range range) const { return engine_.contents.dirty(range).gaps(range).empty(); }
 
   // With a shared disk the standby has only the bytes that were written, where this node may have
-  // made a whole block dirty. If it has none of them, the whole page is asked for, and fails.
+  // made a whole block dirty. If the standby has none of the block, this returns the whole page,
+  // so that the fetch fails and the page counts as different.
   Result<Ranges> comparable(Range page) {
     if (!shared_disks_) return Ranges{page};
     const Range block = page.widen(engine_.status.geometry().block_bytes)
@@ -77,7 +78,7 @@ class Verifier {
     return held.empty() ? Ranges{page} : held.within(page);
   }
 
-  Status look(Range range, MutableBytes out) {
+  Status read_own(Range range, MutableBytes out) {
     return engine_.contents.read_without_caching(range, out, Contents::Source::disk_unless_dirty,
                                                  WakeReason::operator_request);
   }
@@ -137,7 +138,8 @@ Result<VerifyFindings> verify(PairContext& context, Replica* replica, const Veri
   }
   for (const Volume* volume : engine.status.volumes().all()) {
     for (const Range run : differing.within(volume->range())) {
-      // A page at a time, or one bad sector would decide whose copy of its neighbours wins.
+      // Each page is repaired by itself. Otherwise one bad sector would decide which node's copy
+      // of the neighbouring pages wins.
       for (const Range piece : Pieces(run, kPageBytes)) {
         append_range(
             options.repair && verifier.repair(piece).ok() ? findings.repaired : findings.remaining,

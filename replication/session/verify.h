@@ -1,3 +1,9 @@
+// Does the work of `dormouse verify`. It checks this node's cache against its checksums. Given an
+// in-sync replica, it also checks the peer's cache and compares the two nodes, reading the disks
+// themselves wherever nothing is dirty.
+//
+// Any thread may call it. Clients may go on writing, since each piece is locked while it is
+// compared. Repairs are durable on both nodes on return.
 #pragma once
 
 #include "replication/session/replica.h"
@@ -16,12 +22,9 @@ struct VerifyFindings {
   Ranges remaining;
 };
 
-// Called now and then with the bytes left; false cancels.
+// This is called before each piece. If it returns false, the verification is cancelled.
 using Progress = std::function<bool(uint64_t bytes_left)>;
 
-// Checks this node's cache against its checksums. Given an in-sync replica, checks the peer's too,
-// and compares the nodes, reading the disks themselves wherever nothing is dirty. Clients may go on
-// writing: each piece is held still while it is compared.
 Result<VerifyFindings> verify(PairContext& context, Replica* replica, const VerifyOptions& options,
                               const Progress& progress);
 
