@@ -28,7 +28,8 @@ target_link_libraries(nbdkit-dormouse-plugin PRIVATE dormouse_server ${CMAKE_DL_
 # Never unloaded: nbdkit's own calls have been redirected into it.
 target_link_options(nbdkit-dormouse-plugin PRIVATE -Wl,-z,nodelete)
 
-file(GLOB sources CONFIGURE_DEPENDS command/*.cc control/*.cc drill/*.cc gateway/*.cc nbd/*.cc replay/*.cc scratch/*.cc)
+file(GLOB sources CONFIGURE_DEPENDS check/*.cc command/*.cc control/*.cc drill/*.cc gateway/*.cc nbd/*.cc replay/*.cc
+     scratch/*.cc)
 add_executable(dormouse ${sources})
 target_compile_definitions(dormouse PRIVATE DORMOUSE_PLUGIN_DIR="${plugin_dir}")
 target_link_libraries(dormouse PRIVATE dormouse_server)

@@ -1,4 +1,4 @@
-// The commands that work on a stopped node's cache.
+// The commands that work on a stopped node's cache: format, drain, rebind and inspect.
 #include <nlohmann/json.hpp>
 
 #include "replication/role/rules.h"

@@ -11,8 +11,6 @@ namespace dormouse {
 Status format_command(Runtime& runtime, const Config& config);
 // Replaces this process with nbdkit, and so returns only on failure.
 Status serve_command(const Config& config);
-// That the TLS files can be read and the addresses listened on.
-Status check_access(const Config& config);
 Status status_command(Runtime& runtime, const Config& config, bool as_json);
 // Prints one line, and returns the exit status that monitoring systems expect: 0 for well, 1 for at
 // risk, 2 for not serving or damaged, and 3 for unknown.
@@ -21,7 +19,6 @@ int status_check_command(Runtime& runtime, const std::string& config_path);
 Status drain_command(Runtime& runtime, const Config& config);
 Status inspect_command(Runtime& runtime, const Config& config, bool as_json);
 Status rebind_command(Runtime& runtime, const Config& config);
-Status check_command(Runtime& runtime, const Config& config);
 // Sends a request that the running node carries out by itself, and prints the answer.
 Status forward_command(Runtime& runtime, const Config& config, const admin::Request& request);
 

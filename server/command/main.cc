@@ -3,6 +3,7 @@
 #include <CLI/CLI.hpp>
 #include <csignal>
 
+#include "server/check/check.h"
 #include "server/command/commands.h"
 #include "server/config/values.h"
 #include "server/control/find_node.h"

@@ -4,9 +4,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "server/monitor/metrics.h"
-#include "server/node/status.h"
-
 namespace dormouse {
 namespace {
 constexpr Duration kSampleInterval = 5s;
@@ -16,8 +13,11 @@ constexpr const char* kStatusPage =
     ;
 }  // namespace
 
-HttpService::HttpService(const Node& node)
-    : node_(node), server_(std::make_unique<httplib::Server>()), sampler_(node.runtime()) {
+HttpService::HttpService(Runtime& runtime, Sources sources)
+    : runtime_(runtime),
+      sources_(std::move(sources)),
+      server_(std::make_unique<httplib::Server>()),
+      sampler_(runtime) {
   const auto route = [&](const char* path, const char* type, std::function<std::string()> content) {
     server_->Get(path, [type, content = std::move(content)](const httplib::Request&,
                                                             httplib::Response& response) {
@@ -25,10 +25,9 @@ HttpService::HttpService(const Node& node)
     });
   };
   route("/", "text/html; charset=utf-8", [] { return kStatusPage; });
-  route("/status", "application/json", [this] { return status_text(node_); });
+  route("/status", "application/json", sources_.status);
   route("/history", "application/json", [this] { return history(); });
-  route("/metrics", "text/plain; version=0.0.4; charset=utf-8",
-        [this] { return metrics_text(node_); });
+  route("/metrics", "text/plain; version=0.0.4; charset=utf-8", sources_.metrics);
   server_->set_default_headers({{"Cache-Control", "no-store"},
                                 {"X-Content-Type-Options", "nosniff"},
                                 {"Content-Security-Policy",
@@ -38,27 +37,28 @@ HttpService::HttpService(const Node& node)
   server_->set_keep_alive_max_count(1);
   server_->set_keep_alive_timeout(1);
   server_->set_read_timeout(1s);
-  // The default would let a second node bind the same port.
+  // The library's default options would let a second node bind the same port.
   server_->set_socket_options([](int socket) {
     const int on = 1;
     setsockopt(socket, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-    // Its backlog of 5 is too short for a burst of scrapers; connections that say nothing never
-    // reach it.
+    // The library's backlog of 5 is too short for a burst of scrapers. With this option, a
+    // connection that has sent nothing takes no room in the backlog.
     setsockopt(socket, IPPROTO_TCP, TCP_DEFER_ACCEPT, &on, sizeof on);
     // Storage must not wait for a monitoring address that is not up yet.
     setsockopt(socket, IPPROTO_IP, IP_FREEBIND, &on, sizeof on);
   });
 }
 
-Result<std::unique_ptr<HttpService>> HttpService::bind(const Node& node, const Endpoint& endpoint) {
-  std::unique_ptr<HttpService> service(new HttpService(node));
+Result<std::unique_ptr<HttpService>> HttpService::bind(Runtime& runtime, Sources sources,
+                                                       const Endpoint& endpoint) {
+  std::unique_ptr<HttpService> service(new HttpService(runtime, std::move(sources)));
   if (!service->server_->bind_to_port(endpoint.host, endpoint.port))
     return system_failure(errno, "node.http: cannot listen on " + endpoint.text());
   return service;
 }
 
 void HttpService::start() {
-  thread_ = node_.runtime().spawn("dm-http", [this] {
+  thread_ = runtime_.spawn("dm-http", [this] {
     server_->listen_after_bind();
     ended_ = true;
   });
@@ -73,17 +73,8 @@ void HttpService::start() {
 
 HttpService::~HttpService() {
   // stop() does nothing until the server has begun to listen.
-  while (thread_ && !ended_ && !server_->is_running()) node_.runtime().sleep(1ms);
+  while (thread_ && !ended_ && !server_->is_running()) runtime_.sleep(1ms);
   server_->stop();
-}
-
-HttpService::Sample HttpService::measure() const {
-  Sample sample{node_.runtime().now(), 0, 0, node_.engine().status().dirty_bytes()};
-  for (const Volume* volume : node_.engine().status().volumes().all()) {
-    sample.hit_bytes += volume->read_from_memory.total() + volume->read_from_ssd.total();
-    sample.missed_bytes += volume->read_from_disk.total();
-  }
-  return sample;
 }
 
 std::string HttpService::history() const {
@@ -91,9 +82,9 @@ std::string HttpService::history() const {
   nlohmann::json rows = nlohmann::json::array();
   const auto add = [&](const Sample& sample) {
     rows.push_back({{"seconds_ago", seconds(latest.at - sample.at)},
-                    {"hit_bytes", sample.hit_bytes},
-                    {"missed_bytes", sample.missed_bytes},
-                    {"dirty_bytes", sample.dirty_bytes}});
+                    {"hit_bytes", sample.totals.hit_bytes},
+                    {"missed_bytes", sample.totals.missed_bytes},
+                    {"dirty_bytes", sample.totals.dirty_bytes}});
   };
   const Lock lock(mutex_);
   for (const Sample& sample : samples_) add(sample);

@@ -1,3 +1,5 @@
+// Histograms of how long clients' requests take, for the metrics. Any thread may record or read.
+// Recording takes no lock and shares no cache line between cores.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +9,6 @@
 
 namespace dormouse {
 
-// Thread-safe, and shares no cache line between cores.
 class LatencyHistogram {
  public:
   static constexpr std::array<Duration, 11> kBounds{10us, 50us,  100us, 500us, 1ms, 5ms,

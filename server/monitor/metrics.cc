@@ -5,8 +5,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "server/node/status.h"
-
 namespace dormouse {
 namespace {
 
@@ -25,7 +23,7 @@ class Exposition {
         value.is_boolean() ? static_cast<double>(value.get<bool>()) : value.get<double>();
   }
 
-  // One series for each state, of which one is 1.
+  // Adds a series for each state. The series of the present state is 1, and the others are 0.
   void add_states(const std::string& name, const char* help, const Document& value,
                   const std::string& label, std::initializer_list<const char*> states,
                   const Labels& others = {}) {
@@ -99,7 +97,7 @@ void add_problems(Exposition& out, const Document& problems) {
     ++by_impact[impact];
     ++by_labels[{problem["kind"].get<std::string>(), volume, impact}];
   }
-  // Keeps the metric in being while nothing is wrong.
+  // A series with empty labels keeps the metric present while nothing is wrong.
   if (problems.empty()) by_labels[{}] = 0;
   for (const auto& [impact, count] : by_impact)
     out.add("problems", "Problems in dormouse status, by impact", count, {{"impact", impact}});
@@ -111,8 +109,7 @@ void add_problems(Exposition& out, const Document& problems) {
 
 }  // namespace
 
-std::string metrics_text(const Node& node) {
-  const Document status = status_document(node);
+std::string metrics_text(const Document& status, const Latencies& latencies) {
   const Document& peer = status["peer"];
   const Document& cache = status["cache"];
   Exposition out;
@@ -144,7 +141,7 @@ std::string metrics_text(const Node& node) {
           cache["corrupt_clean_blocks"]);
   for (const Document& volume : status["volumes"]) add_volume(out, volume);
   for (size_t i = 0; i < Latencies::kNames.size(); ++i)
-    out.add_latency(Latencies::kNames.at(i), node.latencies().histograms.at(i));
+    out.add_latency(Latencies::kNames.at(i), latencies.histograms.at(i));
   return out.text();
 }
 

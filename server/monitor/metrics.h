@@ -1,10 +1,15 @@
+// Renders a node's state in the Prometheus text format. docs/monitoring.md lists the metrics. Any
+// thread may call.
 #pragma once
 
-#include "server/node/node.h"
+#include <nlohmann/json_fwd.hpp>
+#include <string>
+
+#include "server/monitor/latency.h"
 
 namespace dormouse {
 
-// The Prometheus text format. docs/monitoring.md lists the metrics.
-std::string metrics_text(const Node& node);
+// `status` is the document of `dormouse status --json`.
+std::string metrics_text(const nlohmann::ordered_json& status, const Latencies& latencies);
 
 }  // namespace dormouse

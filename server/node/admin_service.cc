@@ -6,12 +6,13 @@
 
 namespace dormouse {
 namespace {
-constexpr Duration kPatience = 5s;
+constexpr Duration kAdminMessageLimit = 5s;
 constexpr Duration kProgressInterval = 250ms;
 constexpr uint32_t kMaxAdminRequestBytes = 4096;
 }  // namespace
 
-// Tells the caller, from a thread of its own, how long work is going.
+// One request in progress. A thread of its own tells the caller how a long request is getting on,
+// and so notices if the caller has gone.
 class AdminService::Call {
  public:
   Call(Runtime& runtime, Channel& channel)
@@ -23,7 +24,7 @@ class AdminService::Call {
                       admin::Reply reply;
                       reply.mutable_progress()->set_activity(activity);
                       reply.mutable_progress()->set_bytes_left(bytes_left());
-                      if (!send_message(channel_, reply, runtime_.now() + kPatience).ok())
+                      if (!send_message(channel_, reply, runtime_.now() + kAdminMessageLimit).ok())
                         abandoned_ = true;
                       return kProgressInterval;
                     });
@@ -34,7 +35,7 @@ class AdminService::Call {
     reporter_.stop();
     admin::Reply reply;
     outcome.ok() ? reply.set_text(*outcome) : reply.set_error(outcome.status().message());
-    std::ignore = send_message(channel_, reply, runtime_.now() + kPatience);
+    std::ignore = send_message(channel_, reply, runtime_.now() + kAdminMessageLimit);
   }
 
   std::atomic<uint64_t> bytes_left_shown = 0;
@@ -53,7 +54,7 @@ AdminService::AdminService(Node& node, std::unique_ptr<Listener> listener)
 
 void AdminService::serve(ConnectionServer::Connection& connection) {
   admin::Request request;
-  if (!receive_message(*connection.channel, request, node_.runtime().now() + kPatience,
+  if (!receive_message(*connection.channel, request, node_.runtime().now() + kAdminMessageLimit,
                        kMaxAdminRequestBytes)
            .ok())
     return;

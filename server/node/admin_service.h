@@ -1,3 +1,5 @@
+// Answers the `dormouse` command on the node's control socket. Each connection carries one request
+// and is served on a thread of its own. One thread starts and destroys the service.
 #pragma once
 
 #include "proto/admin.pb.h"
@@ -7,7 +9,6 @@ namespace dormouse {
 
 class Node;
 
-// Answers the `dormouse` command on the control socket.
 class AdminService {
  public:
   AdminService(Node& node, std::unique_ptr<Listener> listener);

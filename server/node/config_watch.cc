@@ -66,11 +66,11 @@ void ConfigWatch::note_reload(const Config& running, const Status& outcome, bool
   failed_reload_.set({outcome, file_at_fault && !says_the_same(running, file)});
 }
 
-Problems ConfigWatch::look(const Config& running) {
+Problems ConfigWatch::find_problems(const Config& running) {
   Problems problems = etcd_certificate_problems(running.etcd, std::time(nullptr));
   Result<Config> file = load_config(running.path);
   const FailedReload reload = failed_reload_.get();
-  // An editor may be in the middle of saving, so one bad look proves nothing.
+  // An editor may be in the middle of saving, so an error counts only when it is seen twice.
   const std::string error = file.status().message();
   const bool seen_before =
       std::exchange(last_file_error_, error) == error || reload.error.message() == error;

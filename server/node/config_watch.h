@@ -1,3 +1,6 @@
+// Reports where a running node's configuration file, and the files that it names, differ from what
+// is in force. An operator then learns of a bad edit before the next start fails. Any thread may
+// call, except where noted.
 #pragma once
 
 #include <array>
@@ -12,24 +15,24 @@ inline constexpr std::array kKeysThatReloadApplies{"volume.mode", "volume.read_o
 
 // Fails if a volume.size of `wanted_bytes` would shrink the volume, which no reload or start does.
 Status check_size_is_kept(const std::string& volume, uint64_t size_bytes, uint64_t wanted_bytes);
-// The settings of `fresh` that a reload cannot put in force, named for a sentence.
+// Returns the settings of `fresh` that a reload cannot put in force, worded for use in a sentence.
 std::vector<std::string> settings_needing_restart(const Config& running, const Config& fresh);
 
-// Knows where a running node's configuration file, and the files that it names, have come apart
-// from what is in force. Thread-safe.
 class ConfigWatch {
  public:
-  // What the latest reload could not put in force. Returns a clause that says so, or nothing.
+  // Records what the latest reload could not put in force. Returns a clause that says so, or an
+  // empty string.
   std::string note_pending(const std::vector<std::string>& settings);
-  // `file_at_fault` unless something else failed too, such as reading the TLS keys.
+  // Records a reload's outcome. `file_at_fault` is false if something besides the file failed, such
+  // as reading the TLS keys.
   void note_reload(const Config& running, const Status& outcome, bool file_at_fault);
-  // Reads the files again. One thread at a time.
-  Problems look(const Config& running);
+  // Reads the files again. Only one thread at a time may call this.
+  Problems find_problems(const Config& running);
 
  private:
   struct FailedReload {
     Status error;
-    bool file_was_edited = false;  // so undoing the edit leaves nothing to reload
+    bool file_was_edited = false;  // if so, undoing the edit clears the problem
   };
 
   Shared<std::string> pending_;

@@ -21,7 +21,7 @@ std::time_t time_of(const ASN1_TIME* time) {
   return ASN1_TIME_to_tm(time, &parts) == 1 ? timegm(&parts) : 0;
 }
 
-// Of each certificate in a PEM file.
+// Returns the lifetime of each certificate in a PEM file.
 std::vector<Lifetime> lifetimes_in(const std::string& path) {
   std::vector<Lifetime> lifetimes;
   const std::unique_ptr<BIO, decltype(&BIO_free)> file(BIO_new_file(path.c_str(), "r"), BIO_free);
@@ -39,7 +39,8 @@ std::vector<Lifetime> lifetimes_in(const std::string& path) {
 
 void note_expiry(Problems& problems, const char* key, const std::string& path, Lifetime lifetime,
                  std::time_t now) {
-  // A certificate that is issued for days and renewed by a machine must not always be a problem.
+  // The notice is at most a fifth of the lifetime. Otherwise a certificate that lasts a few days
+  // and is renewed automatically would always be a problem.
   const std::time_t notice =
       std::clamp<std::time_t>((lifetime.ends - lifetime.begins) / 5, 0, kMostNoticeSeconds);
   if (lifetime.ends - now > notice) return;
@@ -56,7 +57,8 @@ void note_expiry(Problems& problems, const char* key, const std::string& path, L
 Problems etcd_certificate_problems(const EtcdSettings& etcd, std::time_t now) {
   Problems problems;
   if (etcd.endpoints.empty()) return problems;
-  // Every link of a chain is needed, whereas a bundle of authorities may keep retired ones.
+  // Every certificate of a chain is needed, so the first to expire counts. A bundle of authorities
+  // may keep retired ones, so the last to expire counts.
   if (const auto chain = lifetimes_in(etcd.cert_file); !chain.empty())
     note_expiry(problems, "pair.etcd_cert_file", etcd.cert_file,
                 std::ranges::min(chain, {}, &Lifetime::ends), now);

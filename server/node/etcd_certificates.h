@@ -1,3 +1,4 @@
+// Warns of expiring etcd certificates, since without etcd no failover works. Any thread may call.
 #pragma once
 
 #include <ctime>
@@ -7,8 +8,8 @@
 
 namespace dormouse {
 
-// Whether the client certificate or the authority for etcd has expired, or soon will. Reads their
-// files; one that cannot be read is left for the etcd client to report.
+// Lists the client certificate and the authority if they have expired or soon will. The function
+// reads their files, and leaves an unreadable file for the etcd client to report.
 Problems etcd_certificate_problems(const EtcdSettings& etcd, std::time_t now);
 
 }  // namespace dormouse

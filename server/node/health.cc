@@ -15,10 +15,10 @@ bool is_one_of(std::string_view kind, std::initializer_list<std::string_view> ki
   return std::ranges::find(kinds, kind) != kinds.end();
 }
 
-// Orders problems of one impact; the higher leads the summary.
+// Orders problems that have the same impact. The most urgent goes in the summary.
 int urgency(const Problem& problem) {
   std::string_view kind = problem.kind;
-  // The reason for not serving has the command that ends the outage.
+  // These messages name the command that ends the outage.
   if (kind == "not-serving" || kind == "rolled-back") return 3;
   const bool of_peer = kind.starts_with("peer-");
   if (of_peer) kind.remove_prefix(std::string_view("peer-").size());
@@ -31,7 +31,7 @@ int urgency(const Problem& problem) {
 
 Problem as_shown(Problem problem) {
   problem.impact = impact_here(problem);
-  // A hook's or a server's output may be part of it.
+  // The message may include a hook's or a server's output, with its line breaks.
   const auto control = [](char letter) { return static_cast<unsigned char>(letter) < 0x20; };
   std::ranges::replace_if(problem.message, control, ' ');
   const std::string quoted = '"' + problem.volume + '"';
@@ -40,7 +40,7 @@ Problem as_shown(Problem problem) {
   return problem;
 }
 
-// For a message that names no command itself.
+// Returns advice for a message that does not itself name a command.
 const char* next_step(const Problem& problem) {
   if (problem.kind == "peer-syncing" || problem.message.find('`') != std::string::npos) return "";
   if (problem.kind.starts_with("peer-") &&

@@ -1,4 +1,5 @@
-// The one place where a node's problems become a verdict. Pure functions.
+// The one place where a node's list of problems becomes its health and its one-line summary. The
+// functions are pure.
 #pragma once
 
 #include "replication/role/pair.h"
@@ -14,8 +15,8 @@ const char* name_of(Problem::Impact impact);
 struct Verdict {
   Health health = Health::waiting;
   std::string summary;  // one line: the worst problem's cause, and what to do
-  // Worst first. Each message is one line and names its volume. Each impact is that on this node,
-  // to which whatever ails the peer is only a risk.
+  // The worst problem comes first. Each message is one line and names its volume. Each impact is
+  // the impact on this node, so a problem of the peer's is never more than a risk.
   Problems problems;
 };
 

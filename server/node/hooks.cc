@@ -21,7 +21,8 @@ void Hooks::start() {
 
 void Hooks::role_changed(bool serving) {
   const Lock lock(mutex_);
-  // Only the latest change matters, and the one before it in case that undoes something.
+  // The queue keeps the latest change, and the change before it, whose hook may have something to
+  // undo.
   if (queue_.size() == 2) queue_.pop_front();
   queue_.push_back(serving);
   serving_ = serving;

@@ -1,3 +1,6 @@
+// Runs node.on_promote and node.on_demote, in order, on a thread of its own so that no change of
+// role waits for a hook. A hook that fails or hangs is listed as a problem until a later hook
+// succeeds, and has no other effect. Any thread may call.
 #pragma once
 
 #include <deque>
@@ -8,17 +11,14 @@
 
 namespace dormouse {
 
-// Runs node.on_promote and node.on_demote, in order, off the thread that changes roles. A hook
-// that fails or hangs is a problem until the next change of role, and changes nothing else.
-// Thread-safe.
 class Hooks {
  public:
   Hooks(Runtime& runtime, const Config& config);
   void start();
   void role_changed(bool serving);
-  // Runs what is still queued.
+  // Runs the hooks that are still queued, on the calling thread.
   void stop();
-  // Queues the latest hook again if it has failed. True if so.
+  // If the latest hook failed, queues it again and returns true.
   bool retry();
   Problems problems() const { return problems_.get(); }
 

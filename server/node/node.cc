@@ -4,8 +4,13 @@
 #include <malloc.h>
 #include <unistd.h>
 
+#include <nlohmann/json.hpp>
+
 #include "server/monitor/http_service.h"
+#include "server/monitor/metrics.h"
 #include "server/node/admin_service.h"
+#include "server/node/status.h"
+#include "server/node/volume_changer.h"
 
 namespace dormouse {
 namespace {
@@ -13,7 +18,8 @@ constexpr Duration kFenceLimit = 60s;
 constexpr Duration kTrimInterval = 10s;
 constexpr Duration kProblemInterval = 1s;
 
-// The names and values are read in a sentence: the nodes differ in NAME (VALUE and VALUE).
+// The two nodes must agree on these settings. Each name and value appears in the sentence "the
+// nodes differ in NAME (VALUE and VALUE)".
 std::map<std::string, std::string> settings_that_clients_see(const Config& config) {
   std::map<std::string, std::string> settings{
       {"pair.flush", config.pair.flush_to_media ? "media" : "mirror"},
@@ -41,6 +47,21 @@ Problems loss_problems(const Volumes& volumes, const Ranges& lost) {
          volume->name, Problem::Impact::damage});
   }
   return problems;
+}
+
+HttpService::Sources http_sources_of(const Node& node) {
+  const auto totals = [&node] {
+    const CacheStatus& cache = node.engine().status();
+    HttpService::Totals sum{.dirty_bytes = cache.dirty_bytes()};
+    for (const Volume* volume : cache.volumes().all()) {
+      sum.hit_bytes += volume->read_from_memory.total() + volume->read_from_ssd.total();
+      sum.missed_bytes += volume->read_from_disk.total();
+    }
+    return sum;
+  };
+  return {.status = [&node] { return status_text(node); },
+          .metrics = [&node] { return metrics_text(status_document(node), node.latencies()); },
+          .totals = totals};
 }
 
 }  // namespace
@@ -86,7 +107,7 @@ Result<std::unique_ptr<Node>> Node::open(Runtime& runtime, const Config& config,
   TRY_ASSIGN(auto listener, listen_unix(runtime, config.control_socket()));
   node->admin_ = std::make_unique<AdminService>(*node, std::move(listener));
   if (config.http) {
-    TRY_ASSIGN(node->http_, HttpService::bind(*node, *config.http));
+    TRY_ASSIGN(node->http_, HttpService::bind(runtime, http_sources_of(*node), *config.http));
   }
   if (!node->storage_->ring.in_memory()) {
     runtime.warn("node.run_dir is not on tmpfs, which makes writes slower and may rule out RDMA");
@@ -123,17 +144,19 @@ Problems Node::problems() const {
 void Node::refresh_problems() {
   const IoGuard guard(refresh_lock_);
   Problems found = front_end_.problems();
-  std::ranges::move(config_watch_.look(*config()), std::back_inserter(found));
+  std::ranges::move(config_watch_.find_problems(*config()), std::back_inserter(found));
   watched_problems_.set(std::move(found));
 }
 
 void Node::start() {
-  // A run that died while active had no chance to undo its promotion.
+  // A run that died while active had no chance to undo its promotion, so the demotion hook runs at
+  // every start.
   if (config()->pair.paired) hooks_.role_changed(false);
   hooks_.start();
   engine().start();
   refresh_problems();
-  // A cluster manager's instance takes no client, and runs no hook, before it is promoted.
+  // A node that a cluster manager has started takes no client, and does not run on_promote, until
+  // the manager promotes it.
   if (getenv("DORMOUSE_START_DEMOTED") != nullptr) std::ignore = pair_->demote();
   pair_->start();
   problem_watcher_.start("dm-problems", [this] {
@@ -142,7 +165,8 @@ void Node::start() {
   });
   loss_watcher_.start("dm-watch", [this, trim_at = Instant()]() mutable {
     lost_.set(engine().admin().lost_ranges());
-    // What a burst of requests took lies between blocks still in use, where free() leaves it.
+    // After a burst of requests, freed buffers lie between blocks that are still in use, and free()
+    // does not return those to the system.
     if (const Instant now = runtime_.now(); now >= trim_at) {
       malloc_trim(0);
       trim_at = now + kTrimInterval;
@@ -151,6 +175,46 @@ void Node::start() {
   });
   admin_->start();
   if (http_) http_->start();
+}
+
+Result<std::string> Node::reload(bool discard_dirty_data) {
+  const IoGuard guard(reload_lock_);
+  std::string done;
+  // The credentials and the file are reloaded independently, so that a typo in the file does not
+  // hold up a renewed certificate.
+  Result<std::string> credentials = front_end_.reload_credentials();
+  if (credentials.ok() && !credentials->empty())
+    done += *credentials + (credentials->ends_with('.') ? " " : ". ");
+  if (hooks_.retry()) done += "Running the hook that failed again. ";
+  Status outcome = reload_file(discard_dirty_data, done);
+  if (!credentials.ok()) {
+    const Status& failure = credentials.status();
+    outcome = outcome.ok()
+                  ? failure
+                  : fail(failure.fault(), "{}; and {}", outcome.message(), failure.message());
+  }
+  config_watch_.note_reload(*config(), outcome, credentials.ok());
+  refresh_problems();
+  if (outcome.ok()) return trimmed(done);
+  return done.empty() ? outcome : outcome.within(done + "But the reload failed");
+}
+
+Status Node::reload_file(bool discard_dirty_data, std::string& done) {
+  TRY_ASSIGN(const Config fresh, load_config(config()->path));
+  const size_t said_before = done.size();
+  Status outcome = VolumeChanger(runtime_, config_, disks_, engine(), pair())
+                       .apply(fresh, discard_dirty_data, done);
+  if (outcome.ok() && done.size() == said_before) done += "No volume has changed. ";
+
+  const std::shared_ptr<const Config> running = config();
+  std::vector<std::string> pending = settings_needing_restart(*running, fresh);
+  Result<Credentials> credentials = read_credentials(fresh);
+  if (credentials.ok() && running->pair.paired && fresh.pair.paired &&
+      credentials->secret != running->pair.credentials.secret)
+    pending.emplace_back("the secret in pair.secret_file");
+  if (const std::string clause = config_watch_.note_pending(pending); !clause.empty())
+    done += fmt::format("Changed, but {}. ", clause);
+  return outcome;
 }
 
 Status Node::stop() {

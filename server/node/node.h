@@ -1,3 +1,9 @@
+// One running node, without its NBD server. The Node opens the storage, joins it to the pair, and
+// runs the control socket, the HTTP server and the hooks. The plugin owns the Node and brings it
+// the clients' requests.
+//
+// One thread calls open() and start(), and any thread may make the other calls. After a successful
+// stop(), every answered write is durable.
 #pragma once
 
 #include "replication/role/pair.h"
@@ -12,19 +18,19 @@ namespace dormouse {
 class AdminService;
 class HttpService;
 
-// One running node: everything but the NBD server. Thread-safe.
 class Node {
  public:
-  // Does all that can fail, and starts no thread, so a fork may follow. `front_end` must outlive
-  // the node.
+  // Does everything that can fail, but starts no thread, so the process may fork before start().
+  // `front_end` must outlive the node.
   static Result<std::unique_ptr<Node>> open(Runtime& runtime, const Config& config,
                                             FrontEnd& front_end);
   void start();
-  // Hands over if there is a standby, and leaves everything durable.
+  // Hands the active role over if there is a standby, and then closes the storage.
   Status stop();
-  // Reads the configuration and the TLS credentials again, and applies what it says of volumes.
-  // Returns what changed and what waits for a restart. That, or a failure, is also a problem in the
-  // status. `discard_dirty_data` is for the volumes that have left the configuration.
+  // Reads the configuration and the TLS credentials again, and applies the changes to volumes.
+  // Returns a text that says what has changed and what must wait for a restart. A pending restart,
+  // or a failure, also becomes a problem in the status. `discard_dirty_data` applies to the volumes
+  // that have left the configuration.
   Result<std::string> reload(bool discard_dirty_data = false);
   ~Node();
 
@@ -34,7 +40,7 @@ class Node {
   Pair& pair() const { return *pair_; }
   Latencies& latencies() { return latencies_; }
   const Latencies& latencies() const { return latencies_; }
-  // What is known to be lost. Never waits for a device.
+  // Returns the ranges that were known to be lost a moment ago. It never waits for a device.
   Ranges lost_ranges() const { return lost_.get(); }
 
  private:
@@ -43,19 +49,8 @@ class Node {
 
   Problems problems() const;
   void refresh_problems();
-
-  // To be run while the pair holds still. Returns a sentence. Null if there is nothing to do.
-  using VolumeChange = std::function<Result<std::string>()>;
-
-  // These need reload_lock_, and add a sentence to `done` for each thing that they have to tell.
+  // Requires reload_lock_. Appends a sentence to `done` for each thing that it has to report.
   Status reload_file(bool discard_dirty_data, std::string& done);
-  Status change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done);
-  Result<VolumeChange> plan_addition(const VolumeConfig& settings);
-  Result<VolumeChange> plan_growth(const Volume& volume, const VolumeConfig& running,
-                                   uint64_t size_bytes, std::string& done);
-  VolumeChange plan_removal(const Volume& volume, bool discard_dirty_data);
-  void apply_volume_settings(const Config& fresh, std::string& done);
-  Status remove_volume(const Volume& volume, bool discard_dirty_data);
 
   Runtime& runtime_;
   FrontEnd& front_end_;
@@ -71,7 +66,7 @@ class Node {
   IoLock refresh_lock_{runtime_};
   Shared<Problems> watched_problems_;
   std::unique_ptr<Pair> pair_;
-  // Apart, because looking for lost ranges may wait for the cache device.
+  // These are separate threads, because looking for lost ranges may wait for the cache device.
   Worker loss_watcher_;
   Worker problem_watcher_;
   Latencies latencies_;
@@ -80,8 +75,9 @@ class Node {
   std::unique_ptr<HttpService> http_;
 };
 
+// Returns the pair's credentials, with the secret read from pair.secret_file.
 Result<Credentials> read_credentials(const Config& config);
-// Null if the configuration names no etcd.
+// Returns null if the configuration names no etcd.
 Result<std::unique_ptr<Arbiter>> make_arbiter(const Config& config);
 
 }  // namespace dormouse

@@ -11,10 +11,10 @@
 namespace dormouse {
 namespace {
 
-constexpr uint64_t kMaxAdmitted = 1024;
-// The socket, our duplicate of it, and nbdkit's pipe.
+// A client takes its socket, the plugin's duplicate of the socket, and both ends of nbdkit's pipe.
 constexpr uint64_t kDescriptorsPerClient = 4;
-// How long a refusal stays a problem: until monitoring has seen it, unless clients get in again.
+// A refusal stays a problem for long enough that monitoring sees it, but for less once clients get
+// in again.
 constexpr Duration kRefusalShown = 60s;
 constexpr Duration kRefusalShownOnceOver = 5s;
 
@@ -33,9 +33,10 @@ Status Admission::install(uint64_t workers) {
 }
 
 Status Admission::check_room() {
-  if (clients_ >= kMaxAdmitted)
-    return fail(Fault::refused, "a node takes at most {} connections; close some", kMaxAdmitted);
-  // Read before the host is, so that a worker which starts meanwhile is not missed by both.
+  if (clients_ >= kMaxConnections)
+    return fail(Fault::refused, "a node takes at most {} connections; close some", kMaxConnections);
+  // The count of workers to come is read before the host's count of threads, so that a worker which
+  // starts in between is in at least one of the two.
   const uint64_t threads = workers_to_come_ + workers_ + 1;
   Status room = check_host_has_room({threads, kDescriptorsPerClient});
   if (room.ok() && !runtime_.refill())
@@ -93,7 +94,7 @@ int Admission::accept(int listener, sockaddr* address, socklen_t* size, int flag
       log_.note("a client was refused: " + room.message());
     }
   } catch (const std::exception&) {
-    // With no memory to look, there is none for a client.
+    // If there is not enough memory for the check, there is not enough for a client.
   }
   if (admitted) return socket;
   if (socket >= 0) {
@@ -110,7 +111,7 @@ int Admission::on_accept(int listener, sockaddr* address, socklen_t* size, int f
   return installed_admission->accept(listener, address, size, flags);
 }
 
-// A failure means that the forecast was wrong. nbdkit then drops the client.
+// If a thread cannot be created, the forecast was wrong, and nbdkit drops the client.
 int Admission::on_thread_create(pthread_t* thread, const pthread_attr_t* attributes,
                                 void* (*body)(void*), void* argument) {
   Admission& self = *installed_admission;

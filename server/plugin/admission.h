@@ -1,3 +1,7 @@
+// Refuses new clients while the host has no room for them. A connection is checked twice: when it
+// is accepted, so that a flood of connections takes no resources, and when it opens an export,
+// which is when its worker threads are set aside. Any thread may call. A process has one Admission,
+// which is never destroyed.
 #pragma once
 
 #include <pthread.h>
@@ -12,17 +16,16 @@
 
 namespace dormouse {
 
-// Refuses new clients while the host has no room for them. A connection is looked at twice: when
-// it is accepted, so that a flood takes nothing, and when it opens an export, which is when its
-// workers are set aside. Thread-safe. There is one in a process, and it is never destroyed.
 class Admission {
  public:
+  static constexpr uint64_t kMaxConnections = 1024;
+
   Admission(ThreadReserve& runtime, ClientLog& log) : runtime_(runtime), log_(log) {}
 
   // Call before nbdkit accepts a client. Each connection starts `workers` threads.
   Status install(uint64_t workers);
-  // Both are for the thread that negotiates with the client. After enter() succeeds, leave() must
-  // follow.
+  // The thread that negotiates with the client calls these. Once enter() has succeeded, leave()
+  // must follow.
   Status enter();
   void leave();
   Problems problems() const;
@@ -40,7 +43,7 @@ class Admission {
   uint64_t workers_ = 0;
   IoLock entering_{runtime_};
   std::atomic<uint64_t> clients_ = 0;
-  std::atomic<uint64_t> workers_to_come_ = 0;  // of clients that have entered
+  std::atomic<uint64_t> workers_to_come_ = 0;  // promised to clients, and not yet started
 
   mutable Mutex mutex_;
   std::string refusal_ GUARDED_BY(mutex_);

@@ -1,25 +1,25 @@
+// Logs what clients do wrong: they vanish, send garbage, or ask for what they may not have. That is
+// not the node's fault and anyone can cause it, so it is logged as information, and only a few
+// lines a minute. Any thread may call. A process has one ClientLog, which is never destroyed.
 #pragma once
 
 #include "cache/base/runtime.h"
 
 namespace dormouse {
 
-// What clients do wrong: they vanish, send garbage, or ask for what they may not have. That is no
-// fault of the node's, and anyone can cause it, so it is logged as information and only a few lines
-// a minute. Thread-safe. There is one in a process, and it is never destroyed.
 class ClientLog {
  public:
   explicit ClientLog(Runtime& runtime) : runtime_(runtime) {}
 
-  // Takes over the errors that nbdkit would send to the system log, which once it runs are all
-  // about clients. Call before nbdkit accepts one.
+  // Intercepts the errors that nbdkit would send to the system log. Once nbdkit is running, those
+  // are all about clients. Call this before nbdkit accepts a client.
   void capture_nbdkit_errors();
   // `message` may hold text from the client.
   void note(std::string_view message);
-  // Once a minute has passed, says how many messages were left out of it.
+  // Once a minute has passed, logs how many messages were left out during that minute.
   void report_omissions();
 
-  // nbdkit is about to complain, on this thread, of what has been reported already.
+  // Call this when nbdkit is about to log, on this thread, an error that has already been reported.
   static void ignore_next_nbdkit_error();
 
  private:

@@ -6,25 +6,29 @@
 
 #include <array>
 
+#include "server/plugin/admission.h"
+
 namespace dormouse {
 namespace {
 
-constexpr size_t kMaxClients = 1024;
-constexpr size_t kMaxRememberedGateways = 4 * kMaxClients;
+constexpr size_t kMaxRememberedGateways = 4 * Admission::kMaxConnections;
 
-// Empty for a Unix socket.
 std::string host_at_other_end(int socket) {
   sockaddr_storage address{};
   socklen_t size = sizeof address;
-  auto* generic = reinterpret_cast<sockaddr*>(&address);
-  std::array<char, NI_MAXHOST> host{};
-  const bool known =
-      getpeername(socket, generic, &size) == 0 && address.ss_family != AF_UNIX &&
-      getnameinfo(generic, size, host.data(), host.size(), nullptr, 0, NI_NUMERICHOST) == 0;
-  return known ? host.data() : "";
+  const bool known = getpeername(socket, reinterpret_cast<sockaddr*>(&address), &size) == 0;
+  return known ? numeric_host_of(address, size) : "";
 }
 
 }  // namespace
+
+std::string numeric_host_of(const sockaddr_storage& address, socklen_t size) {
+  std::array<char, NI_MAXHOST> host{};
+  const bool known = address.ss_family != AF_UNIX &&
+                     getnameinfo(reinterpret_cast<const sockaddr*>(&address), size, host.data(),
+                                 host.size(), nullptr, 0, NI_NUMERICHOST) == 0;
+  return known ? host.data() : "";
+}
 
 void Client::drop() {
   dropped = true;
@@ -41,14 +45,17 @@ void Clients::note_generation(GatewayTag tag, const std::string& host) {
       gateways_, {}, [](const auto& gateway) { return gateway.second.seen_at; }));
 }
 
-// Two hosts resumed from one memory image may have gateways of one identity, and both must be
-// served. The earlier is dropped when the later connects, comes back, and then disturbs nobody.
+// Only a later generation from the same host supersedes a gateway. Two hosts that were resumed from
+// one memory image may have gateways with the same identity, and both must be served. The gateway
+// with the lower generation is dropped when the other connects, but it is admitted when it comes
+// back, and from then on neither disturbs the other.
 bool Clients::is_superseded(GatewayTag tag, const std::string& host) const {
   const auto newest = gateways_.find(tag.gateway);
   return newest != gateways_.end() && tag.generation < newest->second.generation &&
          host == newest->second.host;
 }
 
+// Drops the gateway's earlier generations. Returns true once none of them has a change in progress.
 bool Clients::fence_earlier(GatewayTag tag) {
   const Lock lock(mutex_);
   bool quiet = true;
@@ -62,7 +69,7 @@ bool Clients::fence_earlier(GatewayTag tag) {
 
 Result<Client*> Clients::add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
                              int socket) {
-  // It could not be dropped, and so would be sent errors.
+  // Without its socket a client could not be dropped, and would be sent errors at a failover.
   if (socket < 0) return fail(Fault::refused, "nbdkit's --oldstyle and --single are not supported");
   const std::string host = host_at_other_end(socket);
   if (tag.gateway != 0) note_generation(tag, host);
@@ -74,15 +81,15 @@ Result<Client*> Clients::add(const Volume& volume, bool read_only, GatedPort por
   }
   Descriptor own(fcntl(socket, F_DUPFD_CLOEXEC, 0));
   if (!own.valid()) return system_failure(errno, "cannot take another client");
-  // nbdkit does not, so a host that died silently would keep its threads for ever.
+  // nbdkit does not turn keepalive on, so a host that died silently would hold its threads for
+  // ever.
   keep_alive(own.get(), 30s, 9);
   const Lock lock(mutex_);
-  // Under the lock that adds it, so that a later generation either drops this client or is seen
-  // here.
+  // This check is under the same lock as the addition of the client. So a later generation either
+  // finds the client and drops it, or is seen here.
   if (is_superseded(tag, host)) return fail(Fault::not_serving, "a later gateway has replaced it");
-  if (clients_.size() >= kMaxClients)
-    return fail(Fault::refused, "a node takes at most {} connections", kMaxClients);
-  // Counted first, so that a removal either sees this client or is seen by it.
+  // Removing a volume swaps a count of zero for one far below zero. So either the removal sees this
+  // client and waits, or this client sees the removal.
   if (++volume.connections <= 0) {
     --volume.connections;
     return fail(Fault::refused, "the volume has been removed");

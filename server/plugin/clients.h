@@ -1,4 +1,8 @@
+// The node's open NBD connections, and the fencing of gateways that have reconnected. Any thread
+// may call.
 #pragma once
+
+#include <sys/socket.h>
 
 #include <atomic>
 #include <list>
@@ -9,12 +13,15 @@
 
 namespace dormouse {
 
+// Returns an empty string for a Unix socket.
+std::string numeric_host_of(const sockaddr_storage& address, socklen_t size);
+
 // One NBD connection.
 struct Client {
   // Shuts the socket, so that the client sees a lost connection and no further reply.
   void drop();
 
-  // Runs a change unless the client has been dropped.
+  // Runs a write, zero or trim, unless the client has been dropped.
   template <class Change>
   Status change(Change run) {
     ++changes_in_progress;
@@ -27,18 +34,18 @@ struct Client {
   const bool read_only;
   GatedPort port;
   const GatewayTag tag;
-  const Descriptor socket;  // our own duplicate, so its number cannot be reused under us
+  const Descriptor socket;  // a duplicate, which stays valid after nbdkit closes its own
   std::atomic<bool> dropped = false;
   std::atomic<int> changes_in_progress = 0;
 };
 
-// The open connections. Thread-safe.
 class Clients {
  public:
   explicit Clients(Runtime& runtime) : runtime_(runtime) {}
 
-  // A gateway's earlier generations are dropped first, and their changes waited for, so that a
-  // write which it has given up on cannot land after one that it sends now. They are refused from
+  // Adds a client that Admission has let in. If the client is a gateway, the connections of its
+  // earlier generations are dropped first and their changes are awaited, so that a write which the
+  // gateway has given up on cannot land after a newer one. Earlier generations are refused from
   // then on, so that a gateway which has been replaced stays out.
   Result<Client*> add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
                       int socket);

@@ -19,15 +19,15 @@ namespace {
 using Path = std::filesystem::path;
 using Figure = std::optional<uint64_t>;
 
-// Enough for a peer's session, a fold, a hook's processes and a few commands at once.
+// This is enough for a peer's session, a compaction, a hook's processes and a few commands at once.
 constexpr uint64_t kSpareTasks = 40;
-// A connection to the peer or the control socket takes four.
+// Each connection to the peer or to the control socket takes four descriptors.
 constexpr uint64_t kSpareDescriptors = 256;
 constexpr uint64_t kSpareMappings = 2048;
 constexpr uint64_t kSpareMemoryBytes = 16 * MiB;
-// A thread's stacks, in the kernel and here, as far as it touches them.
+// This covers a thread's kernel stack, and the part of its own stack that it touches.
 constexpr uint64_t kThreadMemoryBytes = 64 * KiB;
-// A stack and its guard page.
+// A thread maps its stack and a guard page.
 constexpr uint64_t kMappingsPerThread = 2;
 
 std::string text_of(const Path& path) {
@@ -69,7 +69,8 @@ Status check_fits(Figure used, uint64_t wanted, Figure limit, const char* what,
   return fail(Fault::refused, "{} are running out ({} is {})", what, limit_name, *limit);
 }
 
-// The directories of this process's control group and of those above it, in either version.
+// Returns the directories of this process's control group and of the groups above it, for either
+// version of cgroups.
 std::vector<Path> control_groups(const std::string& controller) {
   std::vector<Path> groups;
   std::istringstream lines(text_of("/proc/self/cgroup"));
@@ -112,7 +113,8 @@ Status check_tasks(uint64_t threads) {
     TRY(check_fits(number_in(group / "pids.current"), wanted, number_in(group / "pids.max"),
                    "tasks", "TasksMax or " + (group / "pids.max").string()));
   }
-  // It does not bind root. Counting is slow, and needless while the whole host stays below it.
+  // RLIMIT_NPROC does not apply to root. Counting this user's tasks is slow, and is needless while
+  // the whole host stays below the limit.
   const Figure limit = resource_limit(RLIMIT_NPROC);
   if (getuid() == 0 || !limit || (on_host && *on_host + wanted <= *limit)) return {};
   return check_fits(tasks_of_this_user(), wanted, limit, "tasks", "LimitNPROC or `ulimit -u`");
@@ -135,7 +137,8 @@ Status check_descriptors(uint64_t descriptors) {
 Status check_mappings(uint64_t threads, const std::string& own_status) {
   const Figure limit = number_in("/proc/sys/vm/max_map_count");
   const uint64_t wanted = threads * kMappingsPerThread + kSpareMappings;
-  // Counting is slow, and needless even if every thread had a mapped buffer besides.
+  // Counting the mappings is slow, so it is skipped if there would be room even with a mapped
+  // buffer for every thread.
   const uint64_t at_most =
       number_after(own_status, "\nThreads:").value_or(0) * (kMappingsPerThread + 1) +
       kSpareMappings;
@@ -176,7 +179,7 @@ Status check_memory_in(const Path& group, uint64_t wanted) {
   const Figure limit = number_in(limit_file);
   const Figure used = number_in(group / (version_1 ? "memory.usage_in_bytes" : "memory.current"));
   if (!used || !limit || *used + wanted <= *limit) return {};
-  // Cached files make way by themselves.
+  // The kernel reclaims cached files by itself, so they do not count as used.
   const std::string figures = "\n" + text_of(group / "memory.stat");
   const std::string prefix = version_1 ? "\ntotal_" : "\n";
   const uint64_t cached = number_after(figures, prefix + "active_file ").value_or(0) +
@@ -195,7 +198,7 @@ Status check_real_memory(uint64_t threads, const std::string& host_memory) {
 }  // namespace
 
 Status check_host_has_room(Demand demand) {
-  // First, since without a descriptor nothing else can be read.
+  // Descriptors are checked first, since without a descriptor nothing else can be read.
   TRY(check_descriptors(demand.descriptors));
   TRY(check_tasks(demand.threads));
   const std::string own_status = text_of("/proc/self/status");

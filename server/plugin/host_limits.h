@@ -1,3 +1,5 @@
+// Forecasts whether the host has room for another client. The forecast comes from /proc and
+// /sys/fs/cgroup, and a limit that cannot be read there counts as no limit. Any thread may call.
 #pragma once
 
 #include <cstdint>
@@ -11,9 +13,8 @@ struct Demand {
   uint64_t descriptors = 0;
 };
 
-// Fails, naming the limit, unless this process could take that much more and still leave the node
-// headroom in tasks, descriptors, mappings and memory. It is a forecast from /proc and
-// /sys/fs/cgroup: a limit that cannot be read there counts as none.
+// Fails, naming the limit, unless this process could take `demand` more and still leave the node
+// headroom in tasks, descriptors, mappings and memory.
 Status check_host_has_room(Demand demand);
 
 }  // namespace dormouse

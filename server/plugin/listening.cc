@@ -20,7 +20,7 @@ struct BoundAddress {
   socklen_t size = 0;
 };
 
-// Written only before there are threads, and never destroyed.
+// The list is written only before there are threads, and is never destroyed.
 std::vector<BoundAddress>& bound_addresses() {
   static auto* const kAddresses = new std::vector<BoundAddress>;
   return *kAddresses;
@@ -44,7 +44,7 @@ int on_bind(int socket, const sockaddr* address, socklen_t size) {
   return 0;
 }
 
-// A datagram socket, so that the trial does not meet the real one.
+// The trial binds a datagram socket, so that it does not clash with nbdkit's own socket.
 bool is_absent(const BoundAddress& bound) {
   const Descriptor trial(socket(bound.address.ss_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   return trial.valid() &&

@@ -1,4 +1,5 @@
-// How nbdkit binds its TCP sockets.
+// Changes how nbdkit binds its TCP sockets, and tells whether clients can reach them. Each function
+// says when it may be called.
 #pragma once
 
 #include "cache/base/result.h"

@@ -20,7 +20,8 @@ constexpr std::chrono::milliseconds kNegotiationSilenceLimit = 60s;
 thread_local int last_socket = -1;
 thread_local bool is_negotiating = false;
 
-// Whatever the error, nothing may follow it: the stream would have a gap.
+// Shuts the socket after a real error, since anything sent later would follow a gap in the stream.
+// Returns false if the call need only be repeated.
 bool shut_after_error(int socket) {
   if (errno == EINTR || errno == EAGAIN) return false;
   shutdown(socket, SHUT_RDWR);
@@ -37,8 +38,9 @@ ssize_t guarded_send(int socket, const void* data, size_t size, int flags) {
   return sent < 0 && shut_after_error(socket) ? static_cast<ssize_t>(size) : sent;
 }
 
-// There are no workers yet, so a failure is safe. It is also needed, since nbdkit's handshake
-// overlooks the end of the stream, and acts on the last option again.
+// During negotiation there are no workers, so it is safe to report a failure. The end of the stream
+// must be reported as one, because nbdkit's handshake overlooks it and would act on the last option
+// again.
 ssize_t read_in_negotiation(int socket, void* data, size_t size) {
   pollfd watched{socket, POLLIN, 0};
   const int ready = poll(&watched, 1, static_cast<int>(kNegotiationSilenceLimit.count()));
@@ -56,8 +58,9 @@ ssize_t guarded_read(int socket, void* data, size_t size) {
   return count < 0 && shut_after_error(socket) ? 0 : count;
 }
 
-// Reached when a client stops in the middle of a request. nbdkit holds the connection's status lock
-// here, so no further worker can pass its check, and no send can block once the socket is shut.
+// nbdkit calls this when a client stops in the middle of a request. It holds the connection's
+// status lock here, so no further worker can pass its check during the sleep, and the workers that
+// have passed cannot block once the socket is shut.
 int guarded_shutdown(int socket, int how) {
   const int outcome = shutdown(socket, how == SHUT_WR ? SHUT_RDWR : how);
   if (how == SHUT_WR) std::this_thread::sleep_for(2s);
@@ -86,7 +89,7 @@ Status install_nbdkit_guard() {
   if (fixed) return {};
   if (!redirect_import("read", guarded_read)) return unsupported_nbdkit("read");
   if (!redirect_import("shutdown", guarded_shutdown)) return unsupported_nbdkit("shutdown");
-  // It is not there in an nbdkit without TLS.
+  // An nbdkit without TLS does not import this function.
   redirect_import("gnutls_bye", guarded_bye);
   return {};
 }

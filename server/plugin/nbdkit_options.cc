@@ -12,7 +12,7 @@ NbdkitOptions NbdkitOptions::of_this_process() {
   std::ifstream command_line("/proc/self/cmdline");
   for (std::string word; std::getline(command_line, word, '\0');) words.push_back(word);
 
-  // The last of "--name=VALUE", "--name VALUE", "-nVALUE" and "-n VALUE".
+  // Returns the last value given as "--name=VALUE", "--name VALUE", "-nVALUE" or "-n VALUE".
   const auto value_of = [&](std::initializer_list<std::string> names) {
     std::string value;
     for (size_t i = 1; i < words.size(); ++i) {

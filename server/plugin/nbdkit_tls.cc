@@ -102,7 +102,8 @@ int NbdkitTls::on_credentials_set(gnutls_session_t session, gnutls_credentials_t
 
 void NbdkitTls::on_deinit(gnutls_session_t session) {
   NbdkitTls& self = *installed_tls;
-  // The entry goes first, since the session's address may be used again at once.
+  // The entry leaves the map before the session is freed, since a new session may get the same
+  // address at once. The credentials must still outlive the session.
   const auto kept_until_return = [&] {
     const Lock lock(self.mutex_);
     return self.sessions_.extract(session);

@@ -1,3 +1,6 @@
+// Gives nbdkit's TLS sessions credentials that can be replaced while nbdkit runs, and prefers a
+// cipher that never needs a change of keys. A session keeps the credentials that it began with. Any
+// thread may call. A process has one NbdkitTls, which is never destroyed.
 #pragma once
 
 #include <unordered_map>
@@ -8,14 +11,11 @@
 
 namespace dormouse {
 
-// Gives nbdkit's TLS sessions credentials that can be replaced while it runs, and a cipher that
-// lasts. A session keeps the credentials that it began with. Thread-safe. There is one in a
-// process, and it is never destroyed.
 class NbdkitTls {
  public:
   // Call before nbdkit accepts a client.
   Status install(const NbdkitOptions& options);
-  // As FrontEnd::reload_credentials().
+  // See FrontEnd::reload_credentials().
   Result<std::string> reload();
   Problems problems() const;
 

@@ -18,7 +18,8 @@
 namespace dormouse {
 namespace {
 
-// Stopping is never needed for safety, so a hung disk may be left behind.
+// A clean stop is never needed for safety, so after this long the process exits without waiting for
+// a hung disk.
 constexpr Duration kStopLimit = 15s;
 
 sem_t quit_requested;
@@ -39,7 +40,7 @@ void defer_hangup() {
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
 }
 
-// Every thread is made now, since there may be none to be had when a signal comes.
+// Every thread is created now, since the host may have none to give when a signal comes.
 void take_over_signals(std::function<Status()> stop, std::function<void()> reload) {
   sem_init(&quit_requested, 0, 0);
   std::promise<void> stopping;
@@ -72,7 +73,8 @@ void take_over_signals(std::function<Status()> stop, std::function<void()> reloa
 }
 
 void bound_allocator() {
-  // Large enough that the buffers of ordinary requests and sets are used again without a fault.
+  // This is large enough that the buffers of ordinary requests and sets are reused without page
+  // faults.
   constexpr int kKeptBytes = 4 * MiB;
   mallopt(M_ARENA_MAX, 3);
   mallopt(M_MMAP_THRESHOLD, kKeptBytes);

@@ -1,4 +1,5 @@
-// Taking charge of the nbdkit process.
+// Takes charge of the nbdkit process: its signals, its allocator and its limits. The main thread
+// calls these functions while nbdkit starts, except that any thread may call the last two.
 #pragma once
 
 #include <functional>
@@ -22,7 +23,7 @@ void take_over_signals(std::function<Status()> stop, std::function<void()> reloa
 // before there are threads.
 void bound_allocator();
 
-// Each connection takes four descriptors.
+// Raises the soft limit on descriptors, since each connection takes four.
 void raise_descriptor_limit();
 
 // Tells systemd, if it is listening: "READY=1", "STOPPING=1".

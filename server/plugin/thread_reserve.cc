@@ -7,7 +7,7 @@
 namespace dormouse {
 namespace {
 
-// A peer's session, a fold and several commands at once.
+// This is enough for a peer's session, a compaction and several commands at once.
 constexpr size_t kReservedThreads = 24;
 
 class LentThread final : public Thread {
@@ -73,7 +73,8 @@ void ThreadReserve::run_jobs() {
   for (bool needed = true; needed;) {
     Job job = await_job();
     pthread_setname_np(pthread_self(), job.name);
-    // As on a thread of its own, what the body holds is let go before it counts as ended.
+    // The body and whatever it has captured are destroyed before the job counts as ended, as they
+    // would be on a thread of its own.
     std::exchange(job.body, nullptr)();
     {
       const Lock lock(mutex_);

@@ -1,3 +1,7 @@
+// The system's Runtime, with a spawn() that does not fail. The limits on tasks are shared with
+// other processes, so the only thread that the node can count on is one that already exists. The
+// reserve keeps idle threads, and lends one when the system gives no more. Once those are gone too,
+// spawn() waits. Any thread may call, and the reserve is never destroyed.
 #pragma once
 
 #include <deque>
@@ -7,15 +11,12 @@
 
 namespace dormouse {
 
-// The system's runtime, with a spawn() that does not fail. The limits on tasks are shared with
-// other processes, so the only room that is certain is a thread that exists already. Idle ones are
-// kept, and lent when the system gives no more; once those are gone too, spawn() waits.
-// Never destroyed.
 class ThreadReserve final : public Runtime {
  public:
   explicit ThreadReserve(LogSink sink) : system_(make_system_runtime(std::move(sink))) {}
 
-  // Makes up the number of idle threads. False if the system does not let it. Not before a fork.
+  // Starts idle threads until the reserve is full. Returns false if the system refuses a thread. Do
+  // not call this before nbdkit has forked, since threads do not survive a fork.
   bool refill();
 
   std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) override;
@@ -35,7 +36,7 @@ class ThreadReserve final : public Runtime {
     std::function<void()> body;
     std::promise<void> done;
   };
-  // Null if no thread is idle.
+  // Returns null if no thread is idle.
   std::unique_ptr<Thread> lend(const char* name, const std::function<void()>& body);
   void run_jobs();
   Job await_job();

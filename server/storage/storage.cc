@@ -27,7 +27,8 @@ uint64_t memory_limit() {
   return group_limit > 0 ? std::min(limit, group_limit) : limit;
 }
 
-// True if it made the file.
+// Creates or fills the cache file if it is missing or empty. Returns true if the file did not
+// exist.
 Result<bool> create_cache_file(const Config& config) {
   const std::string& path = config.cache_device;
   struct stat status {};
@@ -89,7 +90,8 @@ Result<VolumeSetup> DiskOpener::open(const VolumeConfig& volume, Locking locking
   };
   IoThreads threads(runtime_);
   auto device = open_within(runtime_, threads, volume.io_timeout, volume.backing, open_backing);
-  // A disk that is in use, or of the wrong kind, is there, and needs the operator.
+  // A disk that is in use, or of the wrong kind, does not count as absent: the operator must deal
+  // with it.
   const bool absent = device.status().is(Fault::io) || device.status().is(Fault::timeout);
   if (!absent || if_absent == IfAbsent::fail)
     TRY(device.status().within(fmt::format("volume.backing of \"{}\"", volume.name)));
@@ -154,7 +156,7 @@ Status check_memory(const Config& config, const Geometry& geometry) {
 
 Result<Storage> Storage::open(Runtime& runtime, const Config& config, DiskOpener& disks,
                               bool rebind) {
-  // A cache in memory is gone after every power cut, and then there is nothing to lose.
+  // A cache in memory is gone after every power cut, so it is formatted again without asking.
   if (config.pair.volatile_cache && !std::filesystem::exists(config.cache_device))
     TRY(format_storage(runtime, config));
   TRY_ASSIGN(auto cache, open_cache_device(config));

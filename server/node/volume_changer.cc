@@ -1,10 +1,11 @@
-// Bringing a running node's volumes into line with its configuration file.
+#include "server/node/volume_changer.h"
+
 #include <fcntl.h>
 #include <unistd.h>
 
 #include <climits>
 
-#include "server/node/node.h"
+#include "server/node/config_watch.h"
 
 namespace dormouse {
 
@@ -13,8 +14,8 @@ namespace {
 // How long a reload waits to learn whether one disk has grown.
 constexpr Duration kSizeQueryLimit = 3s;
 
-// Nothing if it is not a local device. It opens it only to read, because closing a writable
-// descriptor would make udev wake the disk.
+// Returns nothing for a device that is not local. The device is opened read-only, because closing a
+// writable descriptor would make udev wake the disk.
 Result<std::optional<uint64_t>> local_size(Runtime& runtime, const std::string& location) {
   if (is_nbd_uri(location)) return std::nullopt;
   const auto size = std::make_shared<off_t>();
@@ -29,7 +30,7 @@ Result<std::optional<uint64_t>> local_size(Runtime& runtime, const std::string& 
   return static_cast<uint64_t>(*size);
 }
 
-// The volume's disk, opened again, or null if its size is what it was.
+// Returns the volume's disk, opened again, or null if its size has not changed.
 Result<std::unique_ptr<Device>> reopen_if_resized(Runtime& runtime, DiskOpener& disks,
                                                   const Volume& volume, VolumeConfig settings) {
   TRY_ASSIGN(const std::optional<uint64_t> size, local_size(runtime, settings.backing));
@@ -40,7 +41,8 @@ Result<std::unique_ptr<Device>> reopen_if_resized(Runtime& runtime, DiskOpener& 
   return std::move(setup.device);
 }
 
-// Clients that name no export would get another volume, and only after the next start.
+// The first volume is the default export. If the order changed, clients that name no export would
+// get another volume.
 Status check_default_export(const Config& old, const Config& fresh) {
   for (const VolumeConfig& volume : old.volumes) {
     if (fresh.find_volume(volume.name) == nullptr) continue;
@@ -51,7 +53,8 @@ Status check_default_export(const Config& old, const Config& fresh) {
   return {};
 }
 
-// As after a renaming. Only a local disk that is not shared has a lock against this.
+// Fails if a new volume has the disk of a running one, as happens when a volume is renamed in the
+// file. A file lock would catch this only for a local disk that is not shared.
 Status check_disk_is_free(const Config& old, const Volumes& running, const VolumeConfig& settings,
                           const DeviceInfo& disk) {
   for (const Volume* volume : running.all()) {
@@ -79,7 +82,14 @@ std::string describe_access_change(const VolumeConfig& volume, int connections) 
 
 }  // namespace
 
-Status Node::remove_volume(const Volume& volume, bool discard_dirty_data) {
+Status VolumeChanger::apply(const Config& fresh, bool discard_dirty_data, std::string& done) {
+  TRY(change_volumes(fresh, discard_dirty_data, done));
+  apply_volume_settings(fresh, done);
+  return {};
+}
+
+// A count of connections far below zero marks a volume as removed, so that no client can open it.
+Status VolumeChanger::remove_volume(const Volume& volume, bool discard_dirty_data) {
   // nbdkit takes a moment to close a connection that its client has left.
   const Instant deadline = runtime_.now() + 3s;
   for (int idle = 0; !volume.connections.compare_exchange_strong(idle, INT_MIN / 2); idle = 0) {
@@ -88,7 +98,7 @@ Status Node::remove_volume(const Volume& volume, bool discard_dirty_data) {
                   volume.name);
     runtime_.sleep(10ms);
   }
-  if (Status removed = engine().admin().remove_volume(volume, discard_dirty_data); !removed.ok()) {
+  if (Status removed = engine_.admin().remove_volume(volume, discard_dirty_data); !removed.ok()) {
     volume.connections -= INT_MIN / 2;
     return removed;
   }
@@ -98,54 +108,16 @@ Status Node::remove_volume(const Volume& volume, bool discard_dirty_data) {
   return {};
 }
 
-Result<std::string> Node::reload(bool discard_dirty_data) {
-  const IoGuard guard(reload_lock_);
-  std::string done;
-  // Neither waits for the other: a typo must not hold up a renewed certificate.
-  Result<std::string> credentials = front_end_.reload_credentials();
-  if (credentials.ok() && !credentials->empty())
-    done += *credentials + (credentials->ends_with('.') ? " " : ". ");
-  if (hooks_.retry()) done += "Running the hook that failed again. ";
-  Status outcome = reload_file(discard_dirty_data, done);
-  if (!credentials.ok()) {
-    const Status& failure = credentials.status();
-    outcome = outcome.ok()
-                  ? failure
-                  : fail(failure.fault(), "{}; and {}", outcome.message(), failure.message());
-  }
-  config_watch_.note_reload(*config(), outcome, credentials.ok());
-  refresh_problems();
-  if (outcome.ok()) return trimmed(done);
-  return done.empty() ? outcome : outcome.within(done + "But the reload failed");
-}
-
-Status Node::reload_file(bool discard_dirty_data, std::string& done) {
-  TRY_ASSIGN(const Config fresh, load_config(config()->path));
-  const size_t said_before = done.size();
-  Status outcome = change_volumes(fresh, discard_dirty_data, done);
-  if (outcome.ok()) apply_volume_settings(fresh, done);
-  if (outcome.ok() && done.size() == said_before) done += "No volume has changed. ";
-
-  const std::shared_ptr<const Config> running = config();
-  std::vector<std::string> pending = settings_needing_restart(*running, fresh);
-  Result<Credentials> credentials = read_credentials(fresh);
-  if (credentials.ok() && running->pair.paired && fresh.pair.paired &&
-      credentials->secret != running->pair.credentials.secret)
-    pending.emplace_back("the secret in pair.secret_file");
-  if (const std::string clause = config_watch_.note_pending(pending); !clause.empty())
-    done += fmt::format("Changed, but {}. ", clause);
-  return outcome;
-}
-
-Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::string& done) {
+Status VolumeChanger::change_volumes(const Config& fresh, bool discard_dirty_data,
+                                     std::string& done) {
   const std::shared_ptr<const Config> old = config();
   TRY(check_default_export(*old, fresh));
-  disks_.forget_spindles_unused_by(engine().status().volumes().all());
+  disks_.forget_spindles_unused_by(engine_.status().volumes().all());
   // Every disk is opened before anything changes.
   std::vector<VolumeChange> changes;
   for (const VolumeConfig& settings : fresh.volumes) {
-    const Volume* volume = engine().status().volumes().find(settings.name);
-    // The engine alone knows a volume whose adding failed half-way.
+    const Volume* volume = engine_.status().volumes().find(settings.name);
+    // A volume whose addition failed half-way is known to the engine but not to the configuration.
     const VolumeConfig* known = old->find_volume(settings.name);
     if (volume != nullptr &&
         (known == nullptr || known->backing != settings.backing || known->tier != settings.tier)) {
@@ -156,12 +128,12 @@ Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::s
                                         : plan_growth(*volume, *known, settings.size_bytes, done));
     if (change) changes.push_back(std::move(change));
   }
-  for (const Volume* volume : engine().status().volumes().all()) {
+  for (const Volume* volume : engine_.status().volumes().all()) {
     if (fresh.find_volume(volume->name) == nullptr)
       changes.push_back(plan_removal(*volume, discard_dirty_data));
   }
   if (changes.empty()) return {};
-  return pair().reconfigure([&]() -> Status {
+  return pair_.reconfigure([&]() -> Status {
     for (const VolumeChange& change : changes) {
       TRY_ASSIGN(const std::string sentence, change());
       done += sentence;
@@ -170,13 +142,13 @@ Status Node::change_volumes(const Config& fresh, bool discard_dirty_data, std::s
   });
 }
 
-Result<Node::VolumeChange> Node::plan_addition(const VolumeConfig& settings) {
+Result<VolumeChanger::VolumeChange> VolumeChanger::plan_addition(const VolumeConfig& settings) {
   const std::shared_ptr<const Config> running = config();
   TRY_ASSIGN(VolumeSetup opened, disks_.open(settings, running->disk_locking()));
-  TRY(check_disk_is_free(*running, engine().status().volumes(), settings, opened.device->info()));
+  TRY(check_disk_is_free(*running, engine_.status().volumes(), settings, opened.device->info()));
   return [this, setup = std::make_shared<VolumeSetup>(std::move(opened)), settings,
           shared = running->pair.shared_disks]() -> Result<std::string> {
-    TRY(engine().admin().add_volume(std::move(*setup), shared));
+    TRY(engine_.admin().add_volume(std::move(*setup), shared));
     Config next = *config();
     next.volumes.push_back(settings);
     config_.set(std::make_shared<const Config>(std::move(next)));
@@ -184,10 +156,12 @@ Result<Node::VolumeChange> Node::plan_addition(const VolumeConfig& settings) {
   };
 }
 
-// A volume may be smaller than its disk on purpose, so only a change is a reason to grow it: of
-// volume.size, or where that is not set, of the disk.
-Result<Node::VolumeChange> Node::plan_growth(const Volume& volume, const VolumeConfig& running,
-                                             uint64_t size_bytes, std::string& done) {
+// A volume may be smaller than its disk on purpose. So it grows only if volume.size has changed or,
+// where volume.size is not set, if the disk's size has changed.
+Result<VolumeChanger::VolumeChange> VolumeChanger::plan_growth(const Volume& volume,
+                                                               const VolumeConfig& running,
+                                                               uint64_t size_bytes,
+                                                               std::string& done) {
   const auto device = std::make_shared<std::unique_ptr<Device>>();
   if (size_bytes != 0) {
     if (size_bytes == volume.size_bytes() || size_bytes == running.size_bytes) return nullptr;
@@ -198,7 +172,8 @@ Result<Node::VolumeChange> Node::plan_growth(const Volume& volume, const VolumeC
     TRY(check_volume_limits(volume.name, setup.device->info(), size_bytes));
     *device = std::move(setup.device);
   } else if (!volume.disk.down()) {
-    // The disk may have just gone, and some servers take only one client.
+    // A failure here does not fail the reload, because the disk may have just gone, and some NBD
+    // servers take only one client.
     auto reopened = reopen_if_resized(runtime_, disks_, volume, running);
     if (reopened.ok()) {
       *device = std::move(*reopened);
@@ -209,16 +184,18 @@ Result<Node::VolumeChange> Node::plan_growth(const Volume& volume, const VolumeC
   }
   if (*device == nullptr) return nullptr;
   return [this, &volume, device, size_bytes]() -> Result<std::string> {
-    TRY(engine().admin().grow_volume(volume, std::move(*device), size_bytes));
+    TRY(engine_.admin().grow_volume(volume, std::move(*device), size_bytes));
     return fmt::format("Grew \"{}\" to {}; clients see it when they connect again. ", volume.name,
                        format_size(volume.size_bytes()));
   };
 }
 
-Node::VolumeChange Node::plan_removal(const Volume& volume, bool discard_dirty_data) {
-  // Most of the work, before the role is held still for the rest, which reports any failure.
+VolumeChanger::VolumeChange VolumeChanger::plan_removal(const Volume& volume,
+                                                        bool discard_dirty_data) {
+  // Most of the dirty data is written back now, before changes of role are held up. A failure is
+  // ignored here, since the removal writes back the rest and reports it.
   if (volume.disk.online() && !volume.disk.down())
-    std::ignore = engine().admin().write_through(volume);
+    std::ignore = engine_.admin().write_through(volume);
   return [this, &volume, discard_dirty_data]() -> Result<std::string> {
     TRY(remove_volume(volume, discard_dirty_data));
     if (!discard_dirty_data) return fmt::format("Drained and removed \"{}\". ", volume.name);
@@ -227,18 +204,18 @@ Node::VolumeChange Node::plan_removal(const Volume& volume, bool discard_dirty_d
   };
 }
 
-// Only what is put in force here is copied, so that the running configuration stays true.
-void Node::apply_volume_settings(const Config& fresh, std::string& done) {
+// Only the settings that take effect here are copied, so that the running configuration stays true.
+void VolumeChanger::apply_volume_settings(const Config& fresh, std::string& done) {
   Config next = *config();
   std::vector<VolumeConfig> in_order;
   for (const VolumeConfig& wanted : fresh.volumes) {
     VolumeConfig& running = in_order.emplace_back(*next.find_volume(wanted.name));
-    const Volume& volume = *engine().status().volumes().find(wanted.name);
+    const Volume& volume = *engine_.status().volumes().find(wanted.name);
     if (std::exchange(running.read_only, wanted.read_only) != wanted.read_only)
       done += describe_access_change(wanted, volume.connections);
     if (std::exchange(running.mode, wanted.mode) != wanted.mode)
       done += fmt::format("\"{}\" is {} now. ", wanted.name, name_of(wanted.mode));
-    engine().admin().set_mode(volume, wanted.mode);
+    engine_.admin().set_mode(volume, wanted.mode);
     running.size_bytes = wanted.size_bytes;
     for (const char* key : kKeysThatReloadApplies) running.settings[key] = wanted.settings.at(key);
   }

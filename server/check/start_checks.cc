@@ -1,4 +1,4 @@
-#include "server/command/start_checks.h"
+#include "server/check/start_checks.h"
 
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -16,7 +16,7 @@ bool is_runnable(const std::filesystem::path& program) {
   return std::filesystem::is_regular_file(program, error) && access(program.c_str(), X_OK) == 0;
 }
 
-// What a start would have to allocate there.
+// Returns how much a start would have to allocate in the run directory.
 Result<uint64_t> run_dir_bytes_needed(const Config& config) {
   TRY_ASSIGN(const RingFile ring, RingFile::open_existing(config.run_dir));
   uint64_t bytes = ring.left_behind() ? 0 : kPageBytes + ring_bytes_for(config.memory_bytes);
