@@ -9,6 +9,7 @@
 #include <csignal>
 #include <filesystem>
 
+#include "cache/device/nbd_uri.h"
 #include "server/command/commands.h"
 #include "server/process/logging.h"
 

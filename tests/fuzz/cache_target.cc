@@ -1,4 +1,5 @@
-// Recovery: the superblock, the set map and the log.
+// Fuzzes recovery: damages the superblock, the set map, the log and the ring of a killed node, and
+// then starts the node.
 #include "tests/fuzz/targets.h"
 #include "tests/support/cluster.h"
 
@@ -61,9 +62,10 @@ void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Superblock& super
 const Cluster::Options kOptions{.volume_bytes = {64 * KiB, 5120}};
 const std::string kData(20 * KiB, 'd');
 
-// A killed node with something in its map, its log and its ring. Made once.
-struct Remains {
-  Remains() {
+// The devices of a killed node that has data in its sets, its log and its ring. They are made once,
+// and copied for each input.
+struct KilledNode {
+  KilledNode() {
     Scheduler scheduler(1);
     scheduler.run(1h, [&](Runtime& runtime) {
       Cluster cluster(scheduler, runtime, kOptions);
@@ -88,18 +90,18 @@ struct Remains {
 }  // namespace
 
 void fuzz_cache(FuzzedDataProvider& input) {
-  static const Remains kRemains;
+  static const KilledNode kKilled;
   Scheduler scheduler(1);
   scheduler.run(1h, [&](Runtime& runtime) {
     Cluster cluster(scheduler, runtime, kOptions);
     Cluster::Machine& machine = cluster.machine(0);
-    machine.ssd = kRemains.machine.ssd->clone();
-    machine.disks[0] = kRemains.machine.disks[0]->clone();
-    machine.ring = kRemains.machine.ring;
+    machine.ssd = kKilled.machine.ssd->clone();
+    machine.disks[0] = kKilled.machine.disks[0]->clone();
+    machine.ring = kKilled.machine.ring;
 
     if (input.ConsumeBool()) damage_superblock(input, *machine.ssd);
-    if (input.ConsumeBool()) damage_map(input, *machine.ssd, kRemains.superblock);
-    if (input.ConsumeBool()) forge_frame(input, *machine.ssd, kRemains.superblock, kRemains.head);
+    if (input.ConsumeBool()) damage_map(input, *machine.ssd, kKilled.superblock);
+    if (input.ConsumeBool()) forge_frame(input, *machine.ssd, kKilled.superblock, kKilled.head);
     if (input.ConsumeBool())
       scribble(input, writable_bytes(machine.ring).first(kPageBytes + 8 * sizeof(Record)));
     if (!cluster.start(0).ok()) return;

@@ -1,4 +1,4 @@
-// What a standby is sent: framing, the handshake, requests and mirrored records.
+// Fuzzes what a standby is sent: framing, the handshake, requests and mirrored records.
 #include "replication/link/messages.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/cluster.h"
@@ -9,12 +9,12 @@ namespace {
 peer::Request attach_request(const Cluster& cluster) {
   peer::Request request;
   request.set_session(1);
-  peer::Report& leader = *request.mutable_attach();
-  leader.set_node(7);
-  leader.mutable_state()->set_pair_id(7);
-  leader.mutable_state()->mutable_membership()->set_epoch(1);
-  leader.mutable_state()->mutable_membership()->set_active(7);
-  peer::VolumeReport& volume = *leader.add_volumes();
+  peer::Report& active = *request.mutable_attach();
+  active.set_node(7);
+  active.mutable_state()->set_pair_id(7);
+  active.mutable_state()->mutable_membership()->set_epoch(1);
+  active.mutable_state()->mutable_membership()->set_active(7);
+  peer::VolumeReport& volume = *active.add_volumes();
   volume.set_name("v0");
   volume.set_size_bytes(cluster.volume(0).size());
   return request;

@@ -1,5 +1,7 @@
-// Each target takes arbitrary bytes, which may be refused but must not crash, hang or exhaust
-// memory.
+// The fuzz targets that need a simulated cluster. Each takes arbitrary bytes, which the product may
+// refuse, but which must not make it crash, hang or exhaust memory. libFuzzer calls a target on one
+// thread. make_seeds.py mirrors the order in which a target consumes its input, so change the two
+// together.
 #pragma once
 
 #include <fuzzer/FuzzedDataProvider.h>
@@ -11,7 +13,7 @@ namespace dormouse::testing {
 void fuzz_cache(FuzzedDataProvider& input);
 void fuzz_peer(FuzzedDataProvider& input);
 
-// Checksums are put right, or a fuzzer would never get past them.
+// The record's checksums are correct, since a fuzzer would never get past them otherwise.
 inline Record fuzzed_record(FuzzedDataProvider& input, std::string& payloads) {
   Record record{.sequence = input.ConsumeIntegral<uint8_t>(),
                 .epoch = input.ConsumeIntegralInRange<uint64_t>(0, 3)};
