@@ -7,8 +7,8 @@ from pathlib import Path
 from bench.at_rest import footprint
 from bench.in_guests import kernel, rdma
 from bench.in_process import hits, modelled
-from bench.over_nbd import nbd
 from bench.pairs import endurance, failover, soak
+from bench.targets import ROW_NAMES, SERVERS, targets
 from rig.nodes import Rig
 
 
@@ -18,15 +18,28 @@ def processor_ticks():
     return sum(ticks), ticks[-1]
 
 
+def add_list_option(parser, flag, choices):
+    def parse(text):
+        words = text.split(",")
+        if unknown := set(words) - set(choices):
+            raise argparse.ArgumentTypeError(f"unknown: {', '.join(sorted(unknown))}")
+        return words
+
+    explanation = f"for targets; some of {', '.join(choices)}"
+    parser.add_argument(flag, type=parse, default=choices, metavar="WORD,...", help=explanation)
+
+
 def main():
     parts = {
         part.__name__: part
-        for part in (nbd, hits, modelled, footprint, failover, rdma, kernel, endurance, soak)
+        for part in (targets, hits, modelled, footprint, failover, rdma, kernel, endurance, soak)
     }
     parser = argparse.ArgumentParser(prog="tests/bench/run")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=2, help="for each fio job")
     parser.add_argument("--minutes", type=int, help="for endurance (10) and soak (30)")
+    add_list_option(parser, "--rows", ROW_NAMES)
+    add_list_option(parser, "--servers", SERVERS)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-2], help=", ".join(parts))
     options = parser.parse_args()
     for name in options.parts:

@@ -1,9 +1,9 @@
-"""Memory, the time to restart, and the cost of doing nothing."""
+"""A full node's memory, and the time that it takes to restart."""
 
 import time
 
 from bench.fio import fio_command
-from rig.nodes import Etcd, MiB, process_figures, run
+from rig.nodes import MiB, process_figures, run
 
 MEMORY = 256 * MiB
 
@@ -38,10 +38,3 @@ def footprint(rig, _):
             f"and {process_figures(node.process)['peak_bytes'] / MiB:.0f} MiB"
         )
         node.kill()
-    idle = rig.pair(Etcd(rig))
-    before = [process_figures(node.process)["cpu_seconds"] for node in idle]
-    time.sleep(10)
-    used = [
-        process_figures(node.process)["cpu_seconds"] - start for node, start in zip(idle, before)
-    ]
-    print(f"idle pair: active {used[0] / 10:.1%} of a core, standby {used[1] / 10:.1%}")

@@ -9,12 +9,12 @@ SPAN = 256 * MiB
 
 
 def fio_command(uri, *options):
+    """Without a URI, the options must name a file and an I/O engine."""
     return [
         "fio",
         "--name=bench",
         "--thread",  # or a killed fio leaves its worker behind
-        "--ioengine=nbd",
-        f"--uri={uri}",
+        *(["--ioengine=nbd", f"--uri={uri}"] if uri else []),
         "--bs=4k",
         f"--size={SPAN}",
         "--verify_state_save=0",
@@ -22,11 +22,15 @@ def fio_command(uri, *options):
     ]
 
 
+def timed_job(uri, job, seconds):
+    """Returns fio's report, with all of the job's threads added together."""
+    timing = ["--time_based", f"--runtime={seconds}"]
+    report = run(*fio_command(uri, *job, *timing, "--group_reporting", "--output-format=json"))
+    return json.loads(report[report.index("{") :])["jobs"][0]
+
+
 def iops(uri, job, seconds):
-    report = run(
-        *fio_command(uri, *job, "--time_based", f"--runtime={seconds}", "--output-format=json")
-    )
-    result = json.loads(report[report.index("{") :])["jobs"][0]
+    result = timed_job(uri, job, seconds)
     return result["read"]["iops"] + result["write"]["iops"]
 
 
