@@ -7,7 +7,7 @@
 
 #include "cache/base/bytes.h"
 #include "cache/base/range_set.h"
-#include "cache/base/runtime.h"
+#include "cache/base/result.h"
 
 namespace dormouse {
 
@@ -91,16 +91,18 @@ class IoCompletion {
 class IoPort {
  public:
   virtual ~IoPort() = default;
-  // May block while it works on the request, so each request in flight needs a thread.
+
+  // Starts the request, and never waits for a device, a peer or another request. What would wait is
+  // done on one of a bounded pool of threads. Every request completes in the end, even if the node
+  // stops, and all must have done so before the engine is destroyed.
   virtual void submit(const IoRequest& request, IoCompletion& completion) = 0;
-  // Submits the request and waits for its completion.
-  Status execute(const IoRequest& request);
+  // Must follow each burst of submit() calls, since their requests may be held until then so that
+  // they can travel together. It never waits either, and costs little if nothing is held.
+  virtual void unplug() = 0;
 
- protected:
-  explicit IoPort(Runtime& runtime) : runtime_(runtime) {}
-
- private:
-  Runtime& runtime_;
+  // Does the request on the caller's thread, and returns what its completion would have been told.
+  // This is cheaper for a caller that has a thread for each request anyway.
+  virtual Status execute(const IoRequest& request) = 0;
 };
 
 }  // namespace dormouse

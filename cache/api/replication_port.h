@@ -1,9 +1,10 @@
-// The engine's interface for replication, in five parts that each serve one need. Any thread may
+// The engine's interface for replication, in six parts that each serve one need. Any thread may
 // call them, unless a method says otherwise. Nothing is durable on return unless a method says so.
 // Each `volume` comes from CacheStatus::volumes().
 #pragma once
 
 #include <functional>
+#include <optional>
 #include <string>
 
 #include "cache/api/cache_status.h"
@@ -12,6 +13,22 @@
 #include "cache/ring/record.h"
 
 namespace dormouse {
+
+// Clients' reads and writes, where they can be done at once. Neither call ever waits. If one
+// declines, it has changed nothing, and IoPort::execute() can do the request instead.
+class FastPath {
+ public:
+  explicit FastPath(Components& parts) : parts_(parts) {}
+
+  // True if DRAM held the whole range.
+  bool try_read(Range range, MutableBytes out);
+  // Puts the write in the ring, and returns the sequence number of its last record. The write then
+  // survives a kill of this process. Confirming it with the standby is left to the caller.
+  std::optional<uint64_t> try_write(Range range, Bytes data);
+
+ private:
+  Components& parts_;
+};
 
 // The numbered records in the write ring, as the mirror sends them. No call waits.
 class RecordStream {
@@ -88,6 +105,8 @@ class Contents {
   RangeSet allocated(Range range);
   // The parts of `range` that are not on the hard disk yet.
   RangeSet dirty(Range range);
+  // True if a read of the range would not need the hard disk just now.
+  bool is_cached(Range range);
   // The parts of `range` that neither the cache nor the disk can supply.
   Ranges unreadable(Range range);
   // The dirty ranges that have failed their checksum, and still do when they are read again.
@@ -155,6 +174,7 @@ class SharedDisks {
 struct ReplicationPort {
   IoPort& io;
   const CacheStatus& status;
+  FastPath fast_path;
   RecordStream records;
   PairMetadata metadata;
   Contents contents;

@@ -14,17 +14,23 @@ uint64_t RangeLock::shard_mask(Range range) {
 }
 
 // Shards are entered in ascending order, so waits cannot form a cycle.
-RangeLock::Guard::Guard(RangeLock& table, Range range, Mode mode)
+RangeLock::Guard::Guard(RangeLock& table, Range range, Mode mode, bool may_wait)
     : table_(table), range_(range), mode_(mode) {
   for (uint64_t mask = shard_mask(range_); mask != 0; mask &= mask - 1) {
-    table_.shards_[static_cast<size_t>(std::countr_zero(mask))].enter(*this);
+    const auto shard = static_cast<size_t>(std::countr_zero(mask));
+    if (!table_.shards_[shard].enter(*this, may_wait)) {
+      release();
+      break;
+    }
+    shards_ |= uint64_t{1} << shard;
   }
 }
 
-RangeLock::Guard::~Guard() {
-  for (uint64_t mask = shard_mask(range_); mask != 0; mask &= mask - 1) {
-    table_.shards_[static_cast<size_t>(std::countr_zero(mask))].leave(*this);
-  }
+RangeLock::Guard::~Guard() { release(); }
+
+void RangeLock::Guard::release() {
+  for (; shards_ != 0; shards_ &= shards_ - 1)
+    table_.shards_[static_cast<size_t>(std::countr_zero(shards_))].leave(*this);
 }
 
 bool RangeLock::unless_written(Range range, const std::function<bool()>& action) {
@@ -46,10 +52,12 @@ bool RangeLock::Shard::blocked(const Guard& guard) const {
   return false;
 }
 
-void RangeLock::Shard::enter(const Guard& guard) {
+bool RangeLock::Shard::enter(const Guard& guard, bool may_wait) {
   const Lock lock(mutex);
+  if (!may_wait && blocked(guard)) return false;
   queue.push_back(&guard);
   while (blocked(guard)) released->wait(mutex);
+  return true;
 }
 
 void RangeLock::Shard::leave(const Guard& guard) {

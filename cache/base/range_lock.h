@@ -16,16 +16,21 @@ class RangeLock {
 
   class [[nodiscard]] Guard {
    public:
-    Guard(RangeLock& table, Range range, Mode mode);
     ~Guard();
     Guard(const Guard&) = delete;
     Guard& operator=(const Guard&) = delete;
+    // False only after try_exclude() has failed.
+    bool held() const { return shards_ != 0 || range_.empty(); }
 
    private:
     friend class RangeLock;
+    Guard(RangeLock& table, Range range, Mode mode, bool may_wait = true);
+    void release();
+
     RangeLock& table_;
     const Range range_;
     const Mode mode_;
+    uint64_t shards_ = 0;  // a bit for each shard that it has entered
   };
 
   explicit RangeLock(Runtime& runtime);
@@ -35,10 +40,12 @@ class RangeLock {
   // writer can enter meanwhile, so `action` must not wait.
   bool unless_written(Range range, const std::function<bool()>& action);
   Guard exclude(Range range) { return {*this, range, Mode::exclusive}; }
+  // Never waits. If anybody holds or awaits any of the range, the guard is not held.
+  Guard try_exclude(Range range) { return {*this, range, Mode::exclusive, false}; }
 
  private:
   struct alignas(64) Shard {
-    void enter(const Guard& guard);
+    bool enter(const Guard& guard, bool may_wait);
     void leave(const Guard& guard);
     bool blocked(const Guard& guard) const REQUIRES(mutex);
 

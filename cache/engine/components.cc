@@ -31,7 +31,19 @@ Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCac
   for (Volume* volume : store->volumes.all()) spindles.add(volume->disk.spindle());
 }
 
-Status LocalIo::perform(const IoRequest& request) {
+void LocalIo::submit(const IoRequest& request, IoCompletion& completion) {
+  const bool is_plain_write =
+      request.operation == IoOperation::write && !request.fua && request.mirror == nullptr;
+  const bool done =
+      request.operation == IoOperation::read
+          ? parts_.reads.try_read(request.range, request.buffer)
+          : is_plain_write && parts_.writes.try_write(request.range, request.data).has_value();
+  if (done) return completion.complete({});
+  workers_.run(volume_of(request.range.begin),
+               [this, request, &completion] { completion.complete(execute(request)); });
+}
+
+Status LocalIo::execute(const IoRequest& request) {
   switch (request.operation) {
     case IoOperation::read:
       return parts_.reads.read(request.range, request.buffer);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cache/api/io_port.h"
+#include "cache/base/worker_pool.h"
 #include "cache/binding/disk_monitor.h"
 #include "cache/read/read_path.h"
 #include "cache/write/write_path.h"
@@ -10,18 +11,20 @@
 
 namespace dormouse {
 
-// The engine's own IoPort. It works on the caller's thread, and treats every volume as write-back.
+// The engine's own IoPort. It knows of no peer, and treats every volume as write-back.
 class LocalIo final : public IoPort {
  public:
-  LocalIo(Runtime& runtime, Components& parts) : IoPort(runtime), parts_(parts) {}
-  void submit(const IoRequest& request, IoCompletion& completion) override {
-    completion.complete(perform(request));
-  }
+  LocalIo(Runtime& runtime, Components& parts)
+      : parts_(parts), workers_(runtime, "dm-request", kWorkers) {}
+  void submit(const IoRequest& request, IoCompletion& completion) override;
+  void unplug() override {}
+  Status execute(const IoRequest& request) override;
 
  private:
-  Status perform(const IoRequest& request);
+  static constexpr size_t kWorkers = 64;
 
   Components& parts_;
+  WorkerPool workers_;
 };
 
 struct Components {

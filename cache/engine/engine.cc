@@ -42,6 +42,7 @@ Engine::Engine(std::unique_ptr<Components> parts)
       admin_(*parts_),
       replication_{parts_->io,
                    status_,
+                   FastPath(*parts_),
                    RecordStream(*parts_),
                    PairMetadata(*parts_),
                    Contents(*parts_),

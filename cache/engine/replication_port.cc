@@ -5,6 +5,11 @@
 
 namespace dormouse {
 
+bool FastPath::try_read(Range range, MutableBytes out) { return parts_.reads.try_read(range, out); }
+std::optional<uint64_t> FastPath::try_write(Range range, Bytes data) {
+  return parts_.writes.try_write(range, data);
+}
+
 uint64_t RecordStream::last_sequence() const { return parts_.store->ring.last_sequence(); }
 uint64_t RecordStream::last_logged_sequence() const {
   return parts_.store->log.position().last_sequence;
@@ -52,6 +57,7 @@ Status Contents::rewrite(Range range, const std::function<Status(MutableBytes)>&
 }
 RangeSet Contents::allocated(Range range) { return parts_.reader.data_in(range); }
 RangeSet Contents::dirty(Range range) { return parts_.store->dirty(range); }
+bool Contents::is_cached(Range range) { return parts_.reads.is_cached(range); }
 Ranges Contents::unreadable(Range range) { return parts_.reads.unreadable(range); }
 Ranges Contents::lost_ranges() { return parts_.reader.lost_ranges(); }
 Status Contents::scrub() { return parts_.reader.scrub(); }

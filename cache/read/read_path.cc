@@ -30,6 +30,23 @@ Status ReadPath::read(Range range, MutableBytes out) {
   return {};
 }
 
+bool ReadPath::try_read(Range range, MutableBytes out) {
+  // Copying more than this would hold up the other requests on the caller's thread.
+  if (range.size() > kReadPieceBytes) return false;
+  for (const Range part : Pieces(range, kPageBytes)) {
+    if (!pages_.read(part, range.slice(out, part))) return false;
+  }
+  activity_.note_request();
+  store_.volumes.at(range.begin).read_from_memory.add(range.size());
+  return true;
+}
+
+bool ReadPath::is_cached(Range range) {
+  RangeSet cached = store_.dirty(range);
+  cached.add(store_.sets.blocks(range, SetStore::Want::all));
+  return cached.gaps(range).empty();
+}
+
 // Reads whole pages so that they can be kept, but wakes a disk, or fails, only for the bytes asked.
 Status ReadPath::read_missed(Volume& volume, Range range, MutableBytes out) {
   const Range window = range.widen(kPageBytes);

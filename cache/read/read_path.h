@@ -30,6 +30,10 @@ class ReadPath {
         on_disk_read_(std::move(on_disk_read)) {}
 
   Status read(Range range, MutableBytes out);
+  // Never waits. False unless DRAM holds the whole range.
+  bool try_read(Range range, MutableBytes out);
+  // True if the tiers on the SSD and above hold the whole range just now.
+  bool is_cached(Range range);
   // Loads a range into the cache, unless its disk is asleep.
   Status prefetch(Range range);
 

@@ -346,6 +346,8 @@ std::vector<IoGuard> Compactor::try_pause(const Ranges& sets) {
   return guards;
 }
 
+bool Compactor::throttles_writes() const { return crowding() > kPaceFrom; }
+
 void Compactor::throttle_write(uint64_t bytes) {
   const double pressure = (crowding() - kPaceFrom) / (kPaceFullyAt - kPaceFrom);
   const double rate = freed_share_per_second_;

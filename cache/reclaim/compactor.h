@@ -36,6 +36,8 @@ class Compactor {
 
   // Called before each write; sleeps if the log is filling up.
   void throttle_write(uint64_t bytes);
+  // True while throttle_write() may sleep.
+  bool throttles_writes() const;
 
  private:
   // What one volume's passes leave for the next; for whoever has its task.

@@ -141,6 +141,12 @@ Result<uint64_t> WriteRing::append(RecordKind kind, Range range, Bytes data,
   return last_.load();
 }
 
+std::optional<uint64_t> WriteRing::try_append(Range range, Bytes data) {
+  Result<uint64_t> sequence =
+      append(RecordKind::data, range, data, [] { return Status(Fault::no_space, "ring full"); });
+  return sequence.ok() ? std::optional(*sequence) : std::nullopt;
+}
+
 void WriteRing::close(const Status& reason) {
   const Lock lock(mutex_);
   if (closed_.ok()) closed_ = reason;

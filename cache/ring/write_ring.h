@@ -32,6 +32,8 @@ class WriteRing {
   // for space, and can end it by failing.
   Result<uint64_t> append(RecordKind kind, Range range, Bytes data,
                           const std::function<Status()>& on_full);
+  // The same for data, but it declines if the ring is full or closed.
+  std::optional<uint64_t> try_append(Range range, Bytes data);
   uint64_t max_append_bytes() const;
   void set_epoch(uint64_t epoch) { epoch_ = epoch; }
   // Fails this and every later append.

@@ -3,6 +3,9 @@
 namespace dormouse {
 namespace {
 
+// Copying more than this would hold up the other requests on the caller's thread.
+constexpr uint64_t kMaxImmediateBytes = 128 * KiB;
+
 // Clients may not write while a volume has the wrong disk. If the operator decides to keep that
 // disk as it is, all dirty data has to be given up.
 Status check_writable(const Volume& volume, const Mirror* mirror) {
@@ -22,6 +25,28 @@ Status WritePath::write(Range range, Bytes data, Mirror* mirror) {
   }
   volume.written.add(range.size());
   return {};
+}
+
+std::optional<uint64_t> WritePath::try_write(Range range, Bytes data) {
+  Volume& volume = store_.volumes.at(range.begin);
+  const uint64_t largest = std::min(kMaxImmediateBytes, store_.shares.max_write_bytes(volume));
+  if (range.empty() || range.size() > largest || volume.disk.impaired() ||
+      !store_.device->health().ok() || compactor_.throttles_writes())
+    return std::nullopt;
+  activity_.note_request();
+  std::optional<uint64_t> sequence;
+  {
+    const Shares::Reservation claim(store_.shares, volume, log_weight(RecordKind::data, range));
+    if (!claim) return std::nullopt;
+    const auto guard = page_locks_.try_exclude(range.widen(kPageBytes));
+    if (!guard.held()) return std::nullopt;
+    sequence = store_.ring.try_append(range, data);
+    if (!sequence) return std::nullopt;
+    update_pages(RecordKind::data, range, data, volume.mode);
+  }
+  committer_.notice();
+  volume.written.add(range.size());
+  return sequence;
 }
 
 Status WritePath::zero(Range range, RecordKind kind, Mirror* mirror) {
@@ -65,13 +90,19 @@ Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirro
     const auto guard = page_locks_.exclude(range.widen(kPageBytes));
     if (once_locked) TRY(once_locked());
     TRY_ASSIGN(sequence, store_.ring.append(kind, range, data, std::cref(may_wait)));
-    kind == RecordKind::data ? pages_.write(range, data, mode != WriteMode::write_around)
-                             : pages_.zero(range);
+    update_pages(kind, range, data, mode);
   }
   committer_.notice();
   // The pages are unlocked by now. A write that is held for an absent peer would otherwise block
   // the resync that releases it.
   return mirror != nullptr ? mirror->confirm(sequence) : Status();
+}
+
+void WritePath::update_pages(RecordKind kind, Range range, Bytes data, WriteMode mode) {
+  if (kind == RecordKind::data)
+    pages_.write(range, data, mode != WriteMode::write_around);
+  else
+    pages_.zero(range);
 }
 
 // Called before each short wait of a write that has found no room since `since`. A failure ends the

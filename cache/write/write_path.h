@@ -26,6 +26,9 @@ class WritePath {
 
   // A long write enters the ring in pieces, so a failure may leave its first part written.
   Status write(Range range, Bytes data, Mirror* mirror);
+  // The same without a mirror, but it declines rather than wait or fail. It returns the sequence
+  // number of the write's last record.
+  std::optional<uint64_t> try_write(Range range, Bytes data);
   // `kind` is RecordKind::zero or RecordKind::hole.
   Status zero(Range range, RecordKind kind, Mirror* mirror);
   // Writes what `produce` puts in its buffer, which is called with the range already locked.
@@ -34,6 +37,7 @@ class WritePath {
  private:
   Status append(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                 const std::function<Status()>& once_locked = {});
+  void update_pages(RecordKind kind, Range range, Bytes data, WriteMode mode);
   Status keep_waiting(const Volume& volume, Instant since, Mirror* mirror);
 
   Store& store_;

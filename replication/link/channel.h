@@ -10,13 +10,15 @@
 
 namespace dormouse {
 
-// A reliable byte stream. Only one thread at a time may send or receive, but any thread may call
-// close(). After a failure or a timeout the channel cannot be used again.
+// A reliable byte stream. One thread at a time may send, and another may receive meanwhile. Any
+// thread may call close(). After a failure or a timeout the channel cannot be used again.
 class Channel {
  public:
   virtual ~Channel() = default;
 
   virtual Status send(std::initializer_list<Bytes> parts, Instant deadline) = 0;
+  // send() does not wait while the other end has yet to receive no more than this.
+  virtual uint64_t send_buffer_bytes() const { return 32 * KiB; }
   // Fills all of `out`.
   virtual Status receive(MutableBytes out, Instant deadline) = 0;
   // Fails the call in progress and all later ones.

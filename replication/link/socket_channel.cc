@@ -11,6 +11,7 @@
 #include <asio/ssl.hpp>
 #include <asio/write.hpp>
 #include <atomic>
+#include <mutex>
 #include <optional>
 
 namespace dormouse {
@@ -42,13 +43,17 @@ struct TimedSocket {
   lowest_layer_type& lowest_layer() { return socket.lowest_layer(); }
 
   bool wait(short event, asio::error_code& error) {
+    const Instant deadline = event == POLLIN ? read_deadline : write_deadline;
     for (;;) {
       const Duration left =
           deadline == kNever ? Duration(1h) : std::max(deadline - runtime.now(), Duration());
       pollfd watched{socket.native_handle(), event, 0};
       const auto milliseconds =
           std::chrono::ceil<std::chrono::milliseconds>(std::min<Duration>(left, 1h));
-      if (poll(&watched, 1, static_cast<int>(milliseconds.count())) > 0) return true;
+      if (encrypted) tls_mutex.unlock();
+      const int ready = poll(&watched, 1, static_cast<int>(milliseconds.count()));
+      if (encrypted) tls_mutex.lock();
+      if (ready > 0) return true;
       if (left == Duration()) break;
     }
     error = asio::error::timed_out;
@@ -58,7 +63,7 @@ struct TimedSocket {
   template <class Buffers>
   size_t read_some(const Buffers& buffers, asio::error_code& error) {
     // Right after sending, the answer is not there yet, and trying would waste a system call.
-    bool likely_ready = !std::exchange(just_sent, false);
+    bool likely_ready = !just_sent.exchange(false);
     while (std::exchange(likely_ready, false) || wait(POLLIN, error)) {
       const size_t count = socket.read_some(buffers, error);
       if (error != asio::error::would_block) return count;
@@ -78,8 +83,13 @@ struct TimedSocket {
 
   Runtime& runtime;
   Protocol::socket socket;
-  Instant deadline = kNever;
-  bool just_sent = false;
+  Instant read_deadline = kNever;
+  Instant write_deadline = kNever;
+  std::atomic<bool> just_sent = false;
+  // A TLS connection has one state for both directions. Whoever uses it holds this mutex, except
+  // while it waits for the socket, so that a send and a receive can be in progress together.
+  std::mutex tls_mutex;
+  bool encrypted = false;
 };
 
 class SocketChannel final : public Channel {
@@ -103,16 +113,26 @@ class SocketChannel final : public Channel {
     std::array<asio::const_buffer, 3> buffers;
     size_t count = 0;
     for (const Bytes part : parts) buffers.at(count++) = {part.data(), part.size()};
-    stream_.deadline = deadline;
+    stream_.write_deadline = deadline;
     asio::error_code error;
+    const auto tls_lock = lock_tls();
     tls_ ? asio::write(*tls_, buffers, asio::transfer_all(), error)
          : asio::write(stream_, buffers, whole, error);
     return to_status(error);
   }
 
+  // The kernel grows the buffer as the connection speeds up, and counts its own overhead in it.
+  uint64_t send_buffer_bytes() const override {
+    int bytes = 0;
+    socklen_t size = sizeof bytes;
+    getsockopt(fd_, SOL_SOCKET, SO_SNDBUF, &bytes, &size);
+    return static_cast<uint64_t>(bytes) / 2;
+  }
+
   Status receive(MutableBytes out, Instant deadline) override {
-    stream_.deadline = deadline;
+    stream_.read_deadline = deadline;
     asio::error_code error;
+    const auto tls_lock = lock_tls();
     const asio::mutable_buffer buffer(out.data(), out.size());
     tls_ ? asio::read(*tls_, buffer, error) : asio::read(stream_, buffer, whole, error);
     return to_status(error);
@@ -140,7 +160,9 @@ class SocketChannel final : public Channel {
       std::snprintf(identity, identity_room, "dormouse");
       return give_key(own, out, room);
     });
-    stream_.deadline = deadline;
+    stream_.read_deadline = stream_.write_deadline = deadline;
+    stream_.encrypted = true;
+    const auto tls_lock = lock_tls();
     asio::error_code error;
     tls_->handshake(as_server ? asio::ssl::stream_base::server : asio::ssl::stream_base::client,
                     error);
@@ -161,6 +183,10 @@ class SocketChannel final : public Channel {
   // KiB.
   static size_t whole(const asio::error_code& error, size_t /*so_far*/) {
     return error ? 0 : SIZE_MAX;
+  }
+
+  std::unique_lock<std::mutex> lock_tls() {
+    return stream_.encrypted ? std::unique_lock(stream_.tls_mutex) : std::unique_lock<std::mutex>();
   }
 
   static int key_index() {

@@ -18,6 +18,11 @@ void Gatherer::note_arrival(uint64_t sequence) {
   enough_->notify_one();
 }
 
+bool Gatherer::has_batch(uint64_t sent) const {
+  const Lock lock(mutex_);
+  return arrived_ >= sent + wanted_records_;
+}
+
 void Gatherer::await_batch(uint64_t sent) {
   const Lock lock(mutex_);
   while (arrived_ < sent + wanted_records_) {

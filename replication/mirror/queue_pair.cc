@@ -9,7 +9,7 @@
 namespace dormouse {
 namespace {
 
-constexpr int kQueueDepth = 8;
+constexpr int kQueueDepth = 32;
 constexpr int kResolveMilliseconds = 2000;
 
 Result<sockaddr_storage> socket_address(const std::string& host, uint16_t port) {

@@ -6,8 +6,9 @@
 
 namespace dormouse {
 
-// One reliable RDMA connection, made with librdmacm, and the verbs objects under it. One thread at
-// a time, but close() from any.
+// One reliable RDMA connection, made with librdmacm, and the verbs objects under it. One thread
+// sets it up. Afterwards one thread may post while another waits in next_completion(), and any
+// thread may call close().
 class QueuePair {
  public:
   explicit QueuePair(Runtime& runtime);
@@ -15,11 +16,12 @@ class QueuePair {
   QueuePair(const QueuePair&) = delete;
   QueuePair& operator=(const QueuePair&) = delete;
 
-  // The passive end: listen() gives the port, await_request() takes only a caller with the token.
+  // The end that listens: listen() gives the port, await_request() takes only a caller with the
+  // token.
   Result<uint16_t> listen(const std::string& host);
   Status await_request(uint64_t token, Instant deadline);
   Status accept(Instant deadline);
-  // The active end.
+  // The end that connects.
   Status resolve(const std::string& local_host, const std::string& host, uint16_t port,
                  Instant deadline);
   Status connect(uint64_t token, Instant deadline);

@@ -1,6 +1,7 @@
 // A batch is two chained work requests: an RDMA Write of the payloads, straight from the write
-// ring, then an RDMA Write of the records, whose immediate data is their count. The standby's
-// completion for the second implies that the first has been placed.
+// ring, then an RDMA Write of the records, whose immediate data says how many there are and which
+// slot of the standby's landing area they are in. The standby's completion for the second Write
+// implies that the first has landed.
 //
 // The answer is a Send from the standby's software, not the Write's completion, which proves
 // neither that the bytes are in memory nor that the peer is alive and still a standby.
@@ -16,9 +17,13 @@
 namespace dormouse {
 namespace {
 
-// The standby's landing area holds the payloads, then the records.
+// The standby's landing area has a slot for each batch that may be in flight, and batches use the
+// slots in turn. A slot holds the payloads, then the records.
 constexpr uint64_t kRecordsOffset = kMaxBatchPayloadBytes;
 constexpr uint64_t kRecordsBytes = kMaxBatchRecords * sizeof(Record);
+constexpr uint64_t kSlotBytes = kRecordsOffset + kRecordsBytes;
+// The immediate data has the slot above the count. The first release only ever uses slot 0.
+constexpr unsigned kSlotShift = 16;
 
 ibv_sge entry_for(Bytes bytes, const ibv_mr* region) {
   return {reinterpret_cast<uintptr_t>(bytes.data()), static_cast<uint32_t>(bytes.size()),
@@ -41,55 +46,73 @@ class RdmaSender final : public BatchSender {
     return receive_message(channel, landing_, deadline);
   }
 
-  Result<uint64_t> exchange(const Batch& batch, Instant deadline) override {
-    TRY(failure_);
-    failure_ = post_and_wait(batch, deadline);
-    // The caller may now reuse the ring, so the adapter must be done with it.
-    if (!failure_.ok()) queue_.revoke();
-    TRY(failure_);
-    return load<uint64_t>(answer());
+  size_t window() const override {
+    return std::clamp<size_t>(landing_.slots(), 1, kMaxBatchesInFlight);
   }
+  bool can_buffer(uint64_t /*bytes*/) const override { return true; }
 
-  void close() override { queue_.close(); }
-  uint64_t work_requests() const override { return work_requests_; }
-
- private:
-  MutableBytes answer() const { return staging_.span().last(sizeof(uint64_t)); }
-
-  Status post_and_wait(const Batch& batch, Instant deadline) {
-    ibv_sge answer_entry = entry_for(answer(), staging_region_);
+  Status send(const Batch& batch, Instant /*deadline*/) override {
+    const size_t slot = batches_sent_++ % window();
+    const uint64_t landing = landing_.address() + slot * kSlotBytes;
+    ibv_sge answer_entry = entry_for(answer_in(slot), staging_region_);
     TRY(queue_.post_receive(&answer_entry));
 
     const Bytes records = std::as_bytes(std::span(batch.records));
-    copy_bytes(staging_.span(), records);
-    ibv_sge records_entry = entry_for(staging_.span(0, records.size()), staging_region_);
+    const MutableBytes staged = staging_.span(slot * kStagingBytes, records.size());
+    copy_bytes(staged, records);
+    ibv_sge records_entry = entry_for(staged, staging_region_);
     ibv_send_wr records_write{.sg_list = &records_entry,
                               .num_sge = 1,
                               .opcode = IBV_WR_RDMA_WRITE_WITH_IMM,
                               .send_flags = IBV_SEND_SIGNALED};
-    records_write.imm_data = htonl(static_cast<uint32_t>(batch.records.size()));
-    records_write.wr.rdma = {landing_.address() + kRecordsOffset, landing_.key()};
+    records_write.imm_data =
+        htonl(static_cast<uint32_t>(slot << kSlotShift | batch.records.size()));
+    records_write.wr.rdma = {landing + kRecordsOffset, landing_.key()};
 
     ibv_sge payload_entry = entry_for(batch.payload, ring_region_);
     ibv_send_wr payload_write{.next = &records_write,
                               .sg_list = &payload_entry,
                               .num_sge = 1,
                               .opcode = IBV_WR_RDMA_WRITE};
-    payload_write.wr.rdma = {landing_.address(), landing_.key()};
+    payload_write.wr.rdma = {landing, landing_.key()};
 
     TRY(queue_.post_send(batch.payload.empty() ? records_write : payload_write));
     work_requests_ += batch.payload.empty() ? 1 : 2;
-    // The Writes' completion and the answer, in either order.
-    TRY(queue_.next_completion(deadline));
-    return queue_.next_completion(deadline).status();
+    return {};
   }
 
-  Buffer staging_{kRecordsBytes + sizeof(uint64_t)};  // outlives the registration
+  // A batch is done once its Writes have completed and its answer has come, in either order. Each
+  // kind of completion arrives in the order of the batches.
+  Result<uint64_t> receive_acknowledgement(Instant deadline) override {
+    while (writes_completed_ == batches_done_ || answers_received_ == batches_done_) {
+      TRY_ASSIGN(const ibv_wc completion, queue_.next_completion(deadline));
+      ++(completion.opcode == IBV_WC_RECV ? answers_received_ : writes_completed_);
+    }
+    return load<uint64_t>(answer_in(batches_done_++ % window()));
+  }
+
+  void revoke() override { queue_.revoke(); }
+  void close() override { queue_.close(); }
+  uint64_t work_requests() const override { return work_requests_; }
+
+ private:
+  // For each slot: the records as they are sent, and then room for the answer.
+  static constexpr uint64_t kStagingBytes = kRecordsBytes + sizeof(uint64_t);
+
+  MutableBytes answer_in(size_t slot) const {
+    return staging_.span(slot * kStagingBytes + kRecordsBytes, sizeof(uint64_t));
+  }
+
+  Buffer staging_{kMaxBatchesInFlight * kStagingBytes};  // outlives the registration
   QueuePair queue_;
   ibv_mr* ring_region_ = nullptr;
   ibv_mr* staging_region_ = nullptr;
   peer::RdmaRegion landing_;
-  Status failure_;
+  uint64_t batches_sent_ = 0;  // only the sending thread uses this
+  // Only the thread that receives acknowledgements uses these.
+  uint64_t writes_completed_ = 0;
+  uint64_t answers_received_ = 0;
+  uint64_t batches_done_ = 0;
   std::atomic<uint64_t> work_requests_ = 0;
 };
 
@@ -108,11 +131,12 @@ class RdmaReceiver final : public BatchReceiver {
 
     TRY(queue_.await_request(token, deadline));
     TRY_ASSIGN(const ibv_mr* region, queue_.register_memory(landing_.span(), true));
-    TRY(queue_.post_receive(nullptr));
+    for (uint32_t slot = 0; slot < kMaxBatchesInFlight; ++slot) TRY(queue_.post_receive(nullptr));
     TRY(queue_.accept(deadline));
     peer::RdmaRegion announcement;
     announcement.set_address(reinterpret_cast<uintptr_t>(landing_.span().data()));
     announcement.set_key(region->rkey);
+    announcement.set_slots(kMaxBatchesInFlight);
     return send_message(channel, announcement, deadline);
   }
 
@@ -121,11 +145,14 @@ class RdmaReceiver final : public BatchReceiver {
     while (completion.opcode != IBV_WC_RECV_RDMA_WITH_IMM) {
       TRY_ASSIGN(completion, queue_.next_completion(kNever));
     }
-    const uint32_t count = ntohl(completion.imm_data);
-    if (count > kMaxBatchRecords) return fail(Fault::invalid, "the peer sent an oversized batch");
-    Batch batch{std::vector<Record>(count), landing_.span(0, kMaxBatchPayloadBytes)};
+    const uint32_t slot = ntohl(completion.imm_data) >> kSlotShift;
+    const uint32_t count = ntohl(completion.imm_data) % (1U << kSlotShift);
+    if (count > kMaxBatchRecords || slot >= kMaxBatchesInFlight)
+      return fail(Fault::invalid, "the peer sent a batch that does not fit the landing area");
+    const Bytes landed = landing_.span(slot * kSlotBytes, kSlotBytes);
+    Batch batch{std::vector<Record>(count), landed.first(kMaxBatchPayloadBytes)};
     copy_bytes(std::as_writable_bytes(std::span(batch.records)),
-               landing_.span(kRecordsOffset, count * sizeof(Record)));
+               landed.subspan(kRecordsOffset, count * sizeof(Record)));
     return batch;
   }
 
@@ -142,7 +169,7 @@ class RdmaReceiver final : public BatchReceiver {
   void close() override { queue_.close(); }
 
  private:
-  Buffer landing_ = Buffer::zeroed(kRecordsOffset + kRecordsBytes);  // outlives the registration
+  Buffer landing_ = Buffer::zeroed(kMaxBatchesInFlight * kSlotBytes);  // outlives the registration
   QueuePair queue_;
 };
 

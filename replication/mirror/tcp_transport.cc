@@ -12,11 +12,19 @@ class TcpSender final : public BatchSender {
  public:
   explicit TcpSender(std::shared_ptr<Channel> channel) : channel_(std::move(channel)) {}
 
-  Result<uint64_t> exchange(const Batch& batch, Instant deadline) override {
+  // The connection's own flow control protects the standby, so every release can take a full
+  // window.
+  size_t window() const override { return kMaxBatchesInFlight; }
+  bool can_buffer(uint64_t bytes) const override { return bytes <= channel_->send_buffer_bytes(); }
+
+  Status send(const Batch& batch, Instant deadline) override {
     const BatchHeader header{static_cast<uint32_t>(batch.records.size()),
                              static_cast<uint32_t>(batch.payload.size())};
-    TRY(channel_->send({bytes_of(header), batch.payload, std::as_bytes(std::span(batch.records))},
-                       deadline));
+    return channel_->send(
+        {bytes_of(header), batch.payload, std::as_bytes(std::span(batch.records))}, deadline);
+  }
+
+  Result<uint64_t> receive_acknowledgement(Instant deadline) override {
     uint64_t acknowledged = 0;
     TRY(channel_->receive(std::as_writable_bytes(std::span(&acknowledged, 1)), deadline));
     return acknowledged;

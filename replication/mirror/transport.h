@@ -1,5 +1,5 @@
-// How batches of records reach the standby. One batch is in flight at a time: that is the credit
-// which bounds the standby's landing area, and what makes later writes gather into the next batch.
+// How batches of records reach the standby, over TCP or RDMA. A transport only moves bytes: the
+// MirrorStream decides what is sent when, and the standby's session checks and applies it.
 #pragma once
 
 #include "cache/ring/record.h"
@@ -10,23 +10,37 @@ namespace dormouse {
 constexpr uint64_t kMaxBatchRecords = 512;
 constexpr uint64_t kMaxBatchPayloadBytes = MiB;
 
-// One thread at a time, but close() from any.
+constexpr uint32_t kMaxBatchesInFlight = 4;
+
+// One thread at a time may send, and another may receive acknowledgements meanwhile. Any thread may
+// call close(), which fails the calls in progress and all later ones.
 class BatchSender {
  public:
   virtual ~BatchSender() = default;
-  // Sends the payloads, then the records, and returns the sequence number that the standby
-  // acknowledges. Once it has returned, the payloads are no longer being read.
-  virtual Result<uint64_t> exchange(const Batch& batch, Instant deadline) = 0;
+
+  // How many batches may be unacknowledged at once. It never changes.
+  virtual size_t window() const = 0;
+  // True if send() will not wait while no more than `bytes` are unacknowledged.
+  virtual bool can_buffer(uint64_t bytes) const = 0;
+  // Sends the payloads, then the records. The payloads may be read until the batch has been
+  // acknowledged or revoke() has returned.
+  virtual Status send(const Batch& batch, Instant deadline) = 0;
+  // Returns the sequence number with which the standby acknowledges the oldest batch in flight.
+  virtual Result<uint64_t> receive_acknowledgement(Instant deadline) = 0;
+  // Makes sure that no payload is read any more. No other call may be in progress.
+  virtual void revoke() {}
   virtual void close() = 0;
   // Posted to a send queue so far; 0 without RDMA.
   virtual uint64_t work_requests() const { return 0; }
 };
 
-// The same threading. Destroying it takes away the sender's access to this node's memory.
+// One thread uses a receiver, but any may call close(). Destroying the receiver takes away the
+// sender's access to this node's memory.
 class BatchReceiver {
  public:
   virtual ~BatchReceiver() = default;
-  // Unchecked, and valid until the next acknowledgement. The payload may run on past the batch's.
+  // Waits for the next batch, which has not been checked, and stays valid until acknowledge(). Its
+  // payload span may be longer than its records' payloads.
   virtual Result<Batch> receive() = 0;
   virtual Status acknowledge(uint64_t sequence) = 0;
   virtual void close() = 0;

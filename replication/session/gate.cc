@@ -1,5 +1,7 @@
 #include "replication/session/gate.h"
 
+#include "replication/session/dispatcher.h"
+
 namespace dormouse {
 namespace {
 Status not_serving() { return fail(Fault::not_serving, "this node is not the active one"); }
@@ -9,10 +11,7 @@ class Gate::TermMirror final : public Mirror {
  public:
   TermMirror(Gate& gate, Term term, Range range) : gate_(gate), term_(term), range_(range) {}
   Status confirm(uint64_t sequence) override {
-    if (gate_.alone_ && gate_.term_ == term_) return {};
-    TRY(gate_.when_safe(term_, sequence,
-                        [&](Replica& replica) { return replica.confirm(sequence); }));
-    return gate_.disowned(range_, sequence) ? not_serving() : Status();
+    return gate_.finish_write({term_, range_, sequence});
   }
 
   Status still_wanted() override { return gate_.term_ == term_ ? Status() : not_serving(); }
@@ -24,7 +23,12 @@ class Gate::TermMirror final : public Mirror {
 };
 
 Gate::Gate(PairContext& context)
-    : context_(context), engine_(context.engine), changed_(context.runtime.make_condition()) {}
+    : context_(context),
+      engine_(context.engine),
+      changed_(context.runtime.make_condition()),
+      dispatcher_(std::make_unique<Dispatcher>(context, *this)) {}
+
+Gate::~Gate() = default;
 
 Gate::View Gate::view() const {
   const Lock lock(mutex_);
@@ -37,45 +41,48 @@ Result<Term> Gate::admit() const {
   return term;
 }
 
+bool Gate::has_lease() const {
+  const Instant until = readable_until_;
+  return until == kNever || context_.runtime.now() < until;
+}
+
 Status Gate::await_lease(Term term) {
-  const auto leased = [&] {
-    const Instant until = readable_until_;
-    return until == kNever || context_.runtime.now() < until;
-  };
-  if (!leased()) {
+  if (!has_lease()) {
     const Lock lock(mutex_);
-    while (term_ == term && !leased()) changed_->wait(mutex_);
+    while (term_ == term && !has_lease()) changed_->wait(mutex_);
   }
   return term_ == term ? Status() : not_serving();
 }
 
-// A node whose cache has failed is about to hand over, if it has a peer to hand over to.
-Status Gate::translate(const Status& outcome) const {
+// A node whose cache device has failed is about to hand over, if it has a peer. The client is then
+// dropped rather than sent the error, so that it repeats the request on that peer.
+Status Gate::error_for_client(const Status& outcome) const {
   if (outcome.ok() || engine_.status.device_health().ok()) return outcome;
   return view().peer_required || engine_.status.stop_has_begun() ? not_serving() : outcome;
 }
 
-// So is one whose disk has failed, if the standby's have not.
-Status Gate::translate(const Status& outcome, const Volume& volume) const {
+// The same goes for a node whose hard disk has failed, if the standby's disks have not.
+Status Gate::error_for_client(const Status& outcome, const Volume& volume) const {
   if (outcome.ok() || volume.disk.health().ok() || context_.settings.shared_disks)
-    return translate(outcome);
+    return error_for_client(outcome);
   const View seen = view();
   const bool peer_is_healthier =
       seen.peer_required && !(seen.replica && seen.replica->link().peer_disk_failed);
-  return peer_is_healthier ? not_serving() : translate(outcome);
+  return peer_is_healthier ? not_serving() : error_for_client(outcome);
 }
 
 Status Gate::read(Term term, Range range, MutableBytes out) {
   for (bool repaired = false;;) {
     TRY(await_lease(term));
     const Status outcome = engine_.io.execute(IoRequest::read(range, out));
-    // The node may have been paused, and deposed, since the first look.
+    // The node may have been paused during the read, and have been replaced meanwhile.
     TRY(await_lease(term));
     if (outcome.ok()) return {};
     if (outcome.is(Fault::not_serving)) continue;  // a shared disk's lease lapsed for a moment
     if (!view().peer_required) return outcome;
 
-    // Mending for a disk that is down would only fill the cache with dirty data.
+    // The standby's copy is read, and written here to repair ours. If the disk is down, it is only
+    // read, since repairs would fill the cache with dirty data.
     const bool repair = !repaired && !engine_.status.volumes().at(range.begin).disk.down();
     Status helped = outcome;
     ++changes_in_progress_;
@@ -85,12 +92,12 @@ Status Gate::read(Term term, Range range, MutableBytes out) {
     });
     --changes_in_progress_;
     TRY(safe);
-    if (!repair) return helped.ok() ? await_lease(term) : translate(outcome);
+    if (!repair) return helped.ok() ? await_lease(term) : error_for_client(outcome);
     repaired = true;
   }
 }
 
-Status Gate::perform(Term term, const IoRequest& request) {
+Status Gate::execute(Term term, const IoRequest& request) {
   switch (request.operation) {
     case IoOperation::read:
       return read(term, request.range, request.buffer);
@@ -117,7 +124,8 @@ Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
   for (;;) {
     const View seen = view();
     if (seen.term != term) return not_serving();
-    // Sent even if nobody depends on it yet: the ring keeps a record until it has been.
+    // The record is sent even to a standby that is not a member yet, because the ring keeps it
+    // until then.
     const bool sent = seen.replica && seen.replica->confirm(sequence).ok();
     if (sent && seen.peer_required && seen.caught_up && with_peer(*seen.replica).ok()) {
       return term_ == term ? Status() : not_serving();
@@ -126,6 +134,38 @@ Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
     if (view_.term == term && !view_.peer_required) return {};
     while (view_.version == seen.version) changed_->wait(mutex_);
   }
+}
+
+Status Gate::finish_write(const AppendedWrite& write) {
+  if (serves_alone(write.term)) return {};
+  TRY(when_safe(write.term, write.sequence,
+                [&](Replica& replica) { return replica.confirm(write.sequence); }));
+  return disowned(write.range, write.sequence) ? not_serving() : Status();
+}
+
+// The lease is checked after the copy, since the node may be paused at any moment.
+bool Gate::try_read(Term term, Range range, MutableBytes out) {
+  return term_ == term && engine_.fast_path.try_read(range, out) && has_lease() && term_ == term;
+}
+
+std::optional<Gate::AppendedWrite> Gate::try_append(Term term, const IoRequest& request) {
+  if (request.fua || engine_.status.volumes().at(request.range.begin).mode != WriteMode::write_back)
+    return std::nullopt;
+  ++changes_in_progress_;
+  const std::optional<uint64_t> sequence =
+      term_ == term ? engine_.fast_path.try_write(request.range, request.data) : std::nullopt;
+  --changes_in_progress_;
+  if (!sequence) return std::nullopt;
+  return AppendedWrite{term, request.range, *sequence};
+}
+
+std::shared_ptr<Replica> Gate::in_sync_replica(Term term) const {
+  const Lock lock(mutex_);
+  return view_.term == term && view_.peer_required && view_.caught_up ? view_.replica : nullptr;
+}
+
+Status Gate::check_confirmed(const AppendedWrite& write) const {
+  return term_ == write.term && !disowned(write.range, write.sequence) ? Status() : not_serving();
 }
 
 Status Gate::change(Term term, IoRequest request) {
@@ -138,7 +178,7 @@ Status Gate::change(Term term, IoRequest request) {
   const Status applied = term_ == term ? engine_.io.execute(request) : not_serving();
   --changes_in_progress_;
   const Volume& volume = engine_.status.volumes().at(range.begin);
-  TRY(translate(applied, volume));
+  TRY(error_for_client(applied, volume));
   if (volume.mode != WriteMode::write_back)
     TRY(write_through(term, volume, volume.mode != WriteMode::write_through_async));
   return durable ? flush(term) : Status();
@@ -147,7 +187,7 @@ Status Gate::change(Term term, IoRequest request) {
 Status Gate::write_through(Term term, const Volume& volume, bool on_both_nodes) {
   if (on_both_nodes && !context_.settings.shared_disks) {
     TRY(when_safe(term, 0, [&](Replica& replica) {
-      // A failure of our own disk shows below.
+      // If our own disk fails, the loop below finds that out again, and reports it.
       std::ignore = replica.write_through(volume);
       return replica.link().closer.status();
     }));
@@ -156,7 +196,7 @@ Status Gate::write_through(Term term, const Volume& volume, bool on_both_nodes) 
     const Status outcome = engine_.maintenance.write_through(volume);
     TRY(await_lease(term));
     if (!outcome.is(Fault::not_serving) || engine_.status.aborted())
-      return translate(outcome, volume);
+      return error_for_client(outcome, volume);
   }
 }
 
@@ -173,11 +213,11 @@ Status Gate::flush(Term term) {
     safe_with_peer = flushed.ok();
     return flushed;
   }));
-  if (!safe_with_peer) TRY(translate(engine_.io.execute(IoRequest::flush())));
+  if (!safe_with_peer) TRY(error_for_client(engine_.io.execute(IoRequest::flush())));
   return term_ == term ? Status() : not_serving();
 }
 
-void Gate::changed() {
+void Gate::publish_view() {
   ++view_.version;
   const Instant entitled = view_.peer_required ? lease_ : kNever;
   // In this order, so that a reader who sees the new term never sees an old permission.
@@ -194,40 +234,40 @@ void Gate::serve_alone() {
   const Lock lock(mutex_);
   if (view_.term == 0) view_.term = ++last_term_;
   view_.peer_required = false;
-  changed();
+  publish_view();
 }
 
 void Gate::close(bool keep_disks) {
   const Lock lock(mutex_);
   disks_kept_ = keep_disks;
   view_.term = 0;
-  changed();
+  publish_view();
 }
 
 void Gate::suspend() {
   const Lock lock(mutex_);
   suspended_ = true;
   if (view_.term != 0) view_.term = ++last_term_;
-  changed();
+  publish_view();
 }
 
 void Gate::require_peer() {
   const Lock lock(mutex_);
   view_.peer_required = true;
-  changed();
+  publish_view();
 }
 
 void Gate::link(std::shared_ptr<Replica> replica) {
   const Lock lock(mutex_);
   view_.replica.swap(replica);
   view_.caught_up = false;
-  changed();
+  publish_view();
 }
 
 void Gate::caught_up() {
   const Lock lock(mutex_);
   view_.caught_up = true;
-  changed();
+  publish_view();
 }
 
 void Gate::disown_held_writes(const Ranges& ranges) {
@@ -245,12 +285,18 @@ bool Gate::disowned(Range range, uint64_t sequence) const {
 void Gate::extend_lease(Instant until) {
   const Lock lock(mutex_);
   lease_ = std::max(lease_, until);
-  changed();
+  publish_view();
 }
 
 bool Gate::holding() const {
   const View seen = view();
   return seen.term != 0 && seen.peer_required && !seen.caught_up;
 }
+
+void GatedPort::submit(const IoRequest& request, IoCompletion& completion) {
+  gate_.dispatcher().submit(term_, request, completion);
+}
+
+void GatedPort::unplug() { gate_.dispatcher().unplug(); }
 
 }  // namespace dormouse

@@ -1,51 +1,80 @@
-#pragma once
-
-#include "replication/session/replica.h"
-
-namespace dormouse {
-
-// One unbroken spell of serving. A connection belongs to the term it was admitted in.
-using Term = uint64_t;
-
-// Every client request passes here, and is answered only if that is safe:
+// Every client request passes the gate, and is answered only if that is safe:
 //
 //   state                              reads                 writes and flushes
 //   closed                             not_serving           not_serving
 //   open, alone                        at once               once this node has them
 //   open, the peer is a member         under its lease       once both nodes have them
 //
-// What cannot be answered yet waits, without limit, for the state to change. Thread-safe.
+// A request that cannot be answered yet waits, without limit, for the state to change.
+// Fault::not_serving means that the client must be dropped and told nothing.
+//
+// The role opens and closes the gate, the active session links the standby to it, and front ends
+// send requests through it. Any thread may call any method.
+#pragma once
+
+#include "replication/session/replica.h"
+
+namespace dormouse {
+
+class Dispatcher;
+
+// One unbroken period of serving. A connection belongs to the term in which it was admitted, and
+// gets no answer once that term has ended.
+using Term = uint64_t;
+
 class Gate {
  public:
   explicit Gate(PairContext& context);
+  ~Gate();
 
-  // Fault::not_serving, here and below, means that the client must be dropped and told nothing.
+  // Returns the present term, if the node takes clients.
   Result<Term> admit() const;
-  // Does the request on the caller's thread. GatedPort is the way in for front ends.
-  Status perform(Term term, const IoRequest& request);
-  Runtime& runtime() const { return context_.runtime; }
+  // Does the request on the caller's thread. Front ends reach this through a GatedPort.
+  Status execute(Term term, const IoRequest& request);
+  Dispatcher& dispatcher() { return *dispatcher_; }
 
-  // Opens the gate, in a new term, if it was closed.
+  // The steps of the commonest requests, for the dispatcher. Only finish_write() waits. Where a
+  // step declines, execute() or finish_write() must decide instead.
+  struct AppendedWrite {
+    Term term;
+    Range range;
+    uint64_t sequence;  // of its last record in the ring
+  };
+  bool try_read(Term term, Range range, MutableBytes out);
+  std::optional<AppendedWrite> try_append(Term term, const IoRequest& request);
+  // If this is true after the append, the write may be answered.
+  bool serves_alone(Term term) const { return alone_ && term_ == term; }
+  // If this is not null after the append, the write may be answered once that replica has confirmed
+  // it, with what check_confirmed() then returns.
+  std::shared_ptr<Replica> in_sync_replica(Term term) const;
+  Status check_confirmed(const AppendedWrite& write) const;
+  Status finish_write(const AppendedWrite& write);
+
+  // Stops waiting for the peer. If the gate was closed, this opens it in a new term.
   void serve_alone();
-  // Shared disks go offline too, unless they are kept so that the cache can still make room.
+  // Shared disks go offline too, unless `keep_disks` leaves them for the cache to make room with.
   void close(bool keep_disks = false);
   // Ends the term, and admits nobody until resume(), although the gate may be open.
   void suspend();
   void resume() { suspended_ = false; }
   bool suspended() const { return suspended_; }
   bool open() const { return term_ != 0; }
-  // From now on the peer is a member, and has every write that was answered before.
+
+  // From now on the peer is a member. It must already have every write that has been answered.
   void require_peer();
-  // New writes go to the replica. Those it has missed are answered only after caught_up().
+  // New writes go to this replica, which may be null. If the peer is a member, no write is answered
+  // until caught_up() says that the resync has brought the replica the writes that it missed.
   void link(std::shared_ptr<Replica> replica);
   void caught_up();
-  // Writes to these ranges that are held for the peer will never be answered.
+  // Writes to these ranges that are now held for the peer will never be answered, because a repair
+  // is about to replace them with the peer's older data.
   void disown_held_writes(const Ranges& ranges);
+  // The standby has promised not to take over before `until`, so reads are safe until then.
   void extend_lease(Instant until);
 
-  // Open, but making writes wait for an absent peer.
+  // True if the gate is open, but makes writes wait for an absent peer.
   bool holding() const;
-  // No write from an earlier term can still change this node's data.
+  // True if no request can still change this node's data. It matters once the gate is closed.
   bool quiet() const { return changes_in_progress_ == 0; }
 
  private:
@@ -61,20 +90,24 @@ class Gate {
   Status change(Term term, IoRequest request);
   Status flush(Term term);
   bool disowned(Range range, uint64_t sequence) const;
+  bool has_lease() const;
   Status await_lease(Term term);
-  // Repeats until `with_peer` succeeds on a replica that has caught up, or the node is alone.
+  // Returns once `with_peer` has succeeded on a replica that has caught up and has confirmed
+  // `sequence`, or once the node needs no peer.
   template <class Action>
   Status when_safe(Term term, uint64_t sequence, Action with_peer);
   Status write_through(Term term, const Volume& volume, bool on_both_nodes);
-  Status translate(const Status& outcome) const;
-  Status translate(const Status& outcome, const Volume& volume) const;
+  Status error_for_client(const Status& outcome) const;
+  Status error_for_client(const Status& outcome, const Volume& volume) const;
   View view() const;
-  void changed() REQUIRES(mutex_);
+  void publish_view() REQUIRES(mutex_);
 
   PairContext& context_;
   ReplicationPort& engine_;
-  std::atomic<Term> term_ = 0;       // 0 while closed
-  std::atomic<bool> alone_ = false;  // and linked to no replica
+  // Requests read these without the mutex. publish_view() derives the term, `alone_` and
+  // `readable_until_` from the view.
+  std::atomic<Term> term_ = 0;       // 0 while the gate is closed
+  std::atomic<bool> alone_ = false;  // the gate is open, needs no peer, and has no replica
   std::atomic<bool> suspended_ = false;
   std::atomic<Instant> readable_until_;
   std::atomic<int> changes_in_progress_ = 0;
@@ -87,6 +120,7 @@ class Gate {
   bool disks_kept_ GUARDED_BY(mutex_) = false;
   Instant lease_ GUARDED_BY(mutex_);
   RangeSet disowned_ GUARDED_BY(mutex_);
+  const std::unique_ptr<Dispatcher> dispatcher_;
 };
 
 // The IoPort of one client, which was admitted in `term`. Beyond what the engine's own port
@@ -94,10 +128,10 @@ class Gate {
 // the volume's mode says so. Once the term has ended, every request fails with Fault::not_serving.
 class GatedPort final : public IoPort {
  public:
-  GatedPort(Gate& gate, Term term) : IoPort(gate.runtime()), gate_(gate), term_(term) {}
-  void submit(const IoRequest& request, IoCompletion& completion) override {
-    completion.complete(gate_.perform(term_, request));
-  }
+  GatedPort(Gate& gate, Term term) : gate_(gate), term_(term) {}
+  void submit(const IoRequest& request, IoCompletion& completion) override;
+  void unplug() override;
+  Status execute(const IoRequest& request) override { return gate_.execute(term_, request); }
   Term term() const { return term_; }
 
  private:

@@ -5,57 +5,25 @@
 namespace dormouse {
 
 Replica::Replica(PairContext& context, PairStateStore& pair_state,
-                 std::shared_ptr<SessionLink> link, std::shared_ptr<BatchSender> sender,
+                 std::shared_ptr<SessionLink> link, const std::shared_ptr<BatchSender>& sender,
                  MirrorCounters& counters)
     : context_(context),
       pair_state_(pair_state),
       link_(std::move(link)),
-      sender_(std::move(sender)),
       counters_(counters),
-      starts_after_(context.engine.records.pin()),
-      gatherer_(context.runtime),
-      stream_(context.runtime, starts_after_,
-              [this] {
-                Result<uint64_t> sent = send_batch();
-                link_->closer.close(sent.status().within("mirror stream"));
-                return sent;
-              }),
+      stream_(
+          context.runtime, context.engine.records, sender, context.settings.slow_timeout, counters,
+          [this](const Status& failure) { link_->closer.close(failure.within("mirror stream")); }),
       flushes_(context.runtime, 0, [this] { return flush_round(); }),
       write_through_lock_(context.runtime),
       repair_lock_(context.runtime) {
-  link_->closer.watch(sender_);
-  context_.engine.metadata.track_after(starts_after_);
+  link_->closer.watch(sender);
+  context_.engine.metadata.track_after(stream_.starts_after());
 }
 
 void Replica::detach() {
   stream_.close(link_->closer.status());
-  context_.engine.records.unpin();
   context_.engine.metadata.stop_tracking();
-}
-
-Status Replica::confirm(uint64_t sequence) {
-  gatherer_.note_arrival(sequence);
-  return stream_.reach(sequence);
-}
-
-Result<uint64_t> Replica::send_batch() {
-  RecordStream& records = context_.engine.records;
-  gatherer_.await_batch(stream_.reached());
-  const Instant began = context_.runtime.now();
-  const Batch batch =
-      records.batch_after(stream_.reached(), kMaxBatchRecords, kMaxBatchPayloadBytes);
-  const uint64_t work_before = sender_->work_requests();
-  TRY_ASSIGN(const uint64_t acknowledged,
-             sender_->exchange(batch, context_.runtime.now() + context_.settings.slow_timeout));
-  if (acknowledged != batch.records.back().sequence)
-    return fail(Fault::invalid, "the peer acknowledged another batch");
-  gatherer_.note_round_trip(began, acknowledged);
-  ++counters_.batches;
-  counters_.records += batch.records.size();
-  counters_.bytes += batch.payload.size();
-  counters_.work_requests += sender_->work_requests() - work_before;
-  records.release(acknowledged);
-  return acknowledged;
 }
 
 Status Replica::flush() { return flushes_.reach(++flushes_asked_); }
@@ -64,7 +32,8 @@ Result<uint64_t> Replica::flush_round() {
   const uint64_t covered = flushes_asked_;
   peer::Request request;
   request.mutable_flush()->set_durable_on_both_token(durable_on_both_token_);
-  // Each node sees how far the other has come before it forgets where they differed.
+  // Each node must witness how far the other has come before it forgets where they differed, or a
+  // rollback to this moment would go unnoticed.
   *request.mutable_flush()->mutable_generation() = pair_state_.show_generation(own_durable_);
   Status local;
   TRY_ASSIGN(const peer::Reply reply, link_->client.call(request, context_.settings.slow_timeout,
@@ -91,7 +60,7 @@ Status Replica::make_durable_on_both() {
   // The standby may have flushed records that came after our own flush began.
   const uint64_t token = flushed_token_;
   TRY(sync_own_log());
-  // Harmless after detach(): these records are on both nodes whatever happened since.
+  // This is harmless after detach(), since these records are on both nodes whatever has happened.
   context_.engine.metadata.mark_durable_on_both(mirrored);
   return durable_on_both_token_.exchange(token) != token ? flush() : Status();
 }
@@ -134,7 +103,8 @@ Status Replica::read(Range range, MutableBytes out) {
 Status Replica::repair(Range range, const std::function<void(const Ranges&)>& before_replacing) {
   const IoGuard guard(repair_lock_);
   ReplicationPort& engine = context_.engine;
-  // No more than that: the standby may lack a neighbouring write that is still being held.
+  // Only the unreadable bytes are replaced, because the standby may lack a neighbouring write that
+  // is still being held.
   const Ranges unreadable = engine.contents.unreadable(range);
   if (before_replacing) before_replacing(unreadable);
   for (const Range run : unreadable) {

@@ -1,5 +1,7 @@
 #include "tests/support/cluster.h"
 
+#include "tests/support/completion.h"
+
 #include "replication/role/topology.h"
 
 namespace dormouse::testing {
@@ -351,14 +353,20 @@ Result<size_t> Cluster::await_active(bool in_sync, Duration limit) {
   return fail(Fault::timeout, "no recovery{}", report);
 }
 
+// Both front ends' ways of asking are used, at random.
+Status Cluster::send(Life& life, Term term, const IoRequest& request) {
+  GatedPort port(life.pair->gate(), term);
+  return chance(random(), 60) ? submit_and_wait(*life.process, port, request)
+                              : port.execute(request);
+}
+
 Status Cluster::write(size_t index, Range range, Bytes data, bool durable) {
   const uint64_t epoch_before = newest_writer_epoch_;
   const Oracle::Tick tick = oracle.begin_write(range, data);
   return call(index, [&](Life& life) -> Status {
-    Gate& gate = life.pair->gate();
-    TRY_ASSIGN(const Term term, gate.admit());
-    TRY(data.empty() ? gate.perform(term, IoRequest::zero(range, range.begin % 3 != 0, durable))
-                     : gate.perform(term, IoRequest::write(range, data, durable)));
+    TRY_ASSIGN(const Term term, life.pair->gate().admit());
+    TRY(data.empty() ? send(life, term, IoRequest::zero(range, range.begin % 3 != 0, durable))
+                     : send(life, term, IoRequest::write(range, data, durable)));
     if (!life.alive) return down();
     const uint64_t epoch = life.pair->status().epoch;
     if (epoch < epoch_before)
@@ -375,7 +383,7 @@ Status Cluster::flush(size_t index) {
   return call(index, [&](Life& life) -> Status {
     const Oracle::Tick tick = oracle.begin_flush();
     TRY_ASSIGN(const Term term, life.pair->gate().admit());
-    TRY(life.pair->gate().perform(term, IoRequest::flush()));
+    TRY(send(life, term, IoRequest::flush()));
     if (life.alive && options.flush_to_media) oracle.acknowledge_flush(tick);
     return {};
   });
@@ -385,7 +393,7 @@ Status Cluster::read(size_t index, Range range, std::string* out) {
   return call(index, [&](Life& life) -> Status {
     std::string data(range.size(), '\0');
     TRY_ASSIGN(const Term term, life.pair->gate().admit());
-    TRY(life.pair->gate().perform(term, IoRequest::read(range, writable_bytes(data))));
+    TRY(send(life, term, IoRequest::read(range, writable_bytes(data))));
     if (!life.alive) return down();
     const Status checked = oracle.check(range, text_bytes(data));
     if (out != nullptr) *out = std::move(data);

@@ -129,6 +129,7 @@ class Cluster {
   bool disks_have_failed = false;
 
  private:
+  Status send(Life& life, Term term, const IoRequest& request);
   Status open_node(size_t index, Life& life);
   std::vector<VolumeSetup> open_disks(size_t index, Runtime& process, const Life& life);
   Result<std::unique_ptr<Device>> open_disk(size_t index, size_t volume, Runtime& process,

@@ -87,7 +87,7 @@ TEST(Demotion, ADemotedNodeTakesNoClientWhateverItsRoleUntilItIsPromoted) {
     Gate& gate = cluster.machine(0).life->pair->gate();
     const Term term = *gate.admit();
     ASSERT_OK(cluster.call(0, [](Cluster::Life& life) { return life.pair->demote(); }));
-    EXPECT_TRUE(gate.perform(term, IoRequest::flush()).is(Fault::not_serving));
+    EXPECT_TRUE(gate.execute(term, IoRequest::flush()).is(Fault::not_serving));
     EXPECT_FALSE(gate.admit().ok());
     EXPECT_EQ(problem_kinds(cluster, 0), "demoted");
     ASSERT_OK(switch_over(cluster, 0));

@@ -2,6 +2,7 @@
 #include <numeric>
 #include <thread>
 
+#include "tests/support/completion.h"
 #include "tests/unit/harness.h"
 
 namespace dormouse::testing {
@@ -149,11 +150,14 @@ TEST_P(LivePair, ServesUnalignedLoadThroughDrainsVerifiesAndSwitchovers) {
   std::string model(4 * MiB, '\0');
   std::atomic<bool> done = false;
   std::atomic<uint64_t> requests = 0;
-  const auto on_active = [&](const std::function<Status(Gate&, Term)>& request) {
+  const auto send = [&](GatedPort port, const IoRequest& request) {
+    return requests % 3 == 0 ? port.execute(request) : submit_and_wait(*runtime, port, request);
+  };
+  const auto on_active = [&](const IoRequest& request) {
     for (size_t node = 0;; node = 1 - node, std::this_thread::yield()) {
       Gate& gate = nodes.at(node).pair->gate();
       Result<Term> term = gate.admit();
-      if (Status outcome = term.ok() ? request(gate, *term) : term.status();
+      if (Status outcome = term.ok() ? send(GatedPort(gate, *term), request) : term.status();
           !outcome.is(Fault::not_serving))
         return outcome;
     }
@@ -167,19 +171,13 @@ TEST_P(LivePair, ServesUnalignedLoadThroughDrainsVerifiesAndSwitchovers) {
       const MutableBytes expected = writable_bytes(model).subspan(range.begin, range.size());
       std::string data = random_bytes(random, range.size());
       if (const uint64_t kind = random() % 10; kind < 4) {
-        EXPECT_OK(on_active([&](Gate& gate, Term term) {
-          return gate.perform(term, IoRequest::read(range, writable_bytes(data)));
-        }));
+        EXPECT_OK(on_active(IoRequest::read(range, writable_bytes(data))));
         EXPECT_TRUE(same_bytes(text_bytes(data), expected));
       } else if (kind < 5) {
-        EXPECT_OK(on_active([&](Gate& gate, Term term) {
-          return gate.perform(term, IoRequest::zero(range, kMayUnmap, true));
-        }));
+        EXPECT_OK(on_active(IoRequest::zero(range, kMayUnmap, true)));
         fill_zero(expected);
       } else {
-        EXPECT_OK(on_active([&](Gate& gate, Term term) {
-          return gate.perform(term, IoRequest::write(range, text_bytes(data), false));
-        }));
+        EXPECT_OK(on_active(IoRequest::write(range, text_bytes(data), false)));
         copy_bytes(expected, text_bytes(data));
       }
     }

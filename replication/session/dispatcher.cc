@@ -1,0 +1,125 @@
+#include "replication/session/dispatcher.h"
+
+#include <algorithm>
+
+namespace dormouse {
+namespace {
+
+constexpr size_t kRequestWorkers = 64;
+
+// Each volume has a lane for each of these, so that a disk which sleeps or hangs holds up only the
+// requests that need it.
+enum class Work : WorkerPool::LaneId { cache_read, disk_read, change, count };
+
+WorkerPool::LaneId lane_for(Work work, Range range) {
+  return volume_of(range.begin) * static_cast<uint32_t>(Work::count) + static_cast<uint32_t>(work);
+}
+constexpr WorkerPool::LaneId kFlushLane = kMaxVolumes * static_cast<uint32_t>(Work::count);
+constexpr WorkerPool::LaneId kAcknowledgementLane = kFlushLane + 1;
+
+}  // namespace
+
+Dispatcher::Dispatcher(PairContext& context, Gate& gate)
+    : engine_(context.engine),
+      gate_(gate),
+      workers_(context.runtime, "dm-request", kRequestWorkers) {}
+
+void Dispatcher::submit(Term term, const IoRequest& request, IoCompletion& completion) {
+  switch (request.operation) {
+    case IoOperation::read:
+      return submit_read(term, request, completion);
+    case IoOperation::write:
+      return submit_write(term, request, completion);
+    case IoOperation::zero:
+      return execute_on_worker(lane_for(Work::change, request.range), term, request, completion);
+    case IoOperation::flush:
+      return execute_on_worker(kFlushLane, term, request, completion);
+    case IoOperation::block_status:
+    case IoOperation::prefetch:
+      return execute_on_worker(lane_for(Work::disk_read, request.range), term, request, completion);
+  }
+}
+
+void Dispatcher::execute_on_worker(WorkerPool::LaneId lane, Term term, const IoRequest& request,
+                                   IoCompletion& completion) {
+  workers_.run(lane, [this, term, request, &completion] {
+    completion.complete(gate_.execute(term, request));
+  });
+}
+
+void Dispatcher::submit_read(Term term, const IoRequest& request, IoCompletion& completion) {
+  if (gate_.try_read(term, request.range, request.buffer)) return completion.complete({});
+  // Even asking what is cached takes locks that an event loop should not wait for.
+  workers_.run(lane_for(Work::cache_read, request.range), [this, term, request, &completion] {
+    if (engine_.contents.is_cached(request.range))
+      return completion.complete(gate_.execute(term, request));
+    execute_on_worker(lane_for(Work::disk_read, request.range), term, request, completion);
+  });
+}
+
+void Dispatcher::submit_write(Term term, const IoRequest& request, IoCompletion& completion) {
+  const std::optional<Gate::AppendedWrite> write = gate_.try_append(term, request);
+  if (!write)
+    return execute_on_worker(lane_for(Work::change, request.range), term, request, completion);
+  if (gate_.serves_alone(term)) return completion.complete({});
+
+  std::shared_ptr<Replica> replica = gate_.in_sync_replica(term);
+  if (!replica) return finish_on_worker(*write, completion);
+  const Lock lock(mutex_);
+  unconfirmed_.push_back({*write, std::move(replica), &completion});
+  plugged_ = true;
+}
+
+void Dispatcher::finish_on_worker(const Gate::AppendedWrite& write, IoCompletion& completion) {
+  workers_.run(lane_for(Work::change, write.range),
+               [this, write, &completion] { completion.complete(gate_.finish_write(write)); });
+}
+
+void Dispatcher::unplug() {
+  if (!plugged_) return;
+  std::optional<UnconfirmedWrite> newest;
+  bool already_confirming = true;
+  {
+    const Lock lock(mutex_);
+    plugged_ = false;
+    if (unconfirmed_.empty()) return;
+    newest = unconfirmed_.back();
+    already_confirming = std::exchange(confirming_, true);
+  }
+  // Sending from here saves a wake-up, and lets the standby work while the worker wakes.
+  newest->replica->offer(newest->write.sequence);
+  if (!already_confirming)
+    workers_.run(kAcknowledgementLane, [this] { complete_confirmed_writes(); });
+}
+
+// Adds the writes that have been submitted meanwhile. If there are none at all, the job ends.
+bool Dispatcher::take_unconfirmed(std::vector<UnconfirmedWrite>& writes) {
+  const Lock lock(mutex_);
+  std::ranges::move(unconfirmed_, std::back_inserter(writes));
+  unconfirmed_.clear();
+  confirming_ = !writes.empty();
+  return confirming_;
+}
+
+void Dispatcher::complete_confirmed_writes() {
+  std::vector<UnconfirmedWrite> writes;
+  while (take_unconfirmed(writes)) {
+    const std::shared_ptr<Replica> replica = writes.front().replica;
+    writes.back().replica->offer(writes.back().write.sequence);
+    const bool stream_works = replica->confirm(writes.front().write.sequence).ok();
+
+    const uint64_t confirmed = replica->confirmed();
+    std::erase_if(writes, [&](const UnconfirmedWrite& each) {
+      if (each.replica != replica) return false;
+      if (each.write.sequence <= confirmed) {
+        each.completion->complete(gate_.check_confirmed(each.write));
+        return true;
+      }
+      // The gate decides whether the write waits for another session, or needs the standby no more.
+      if (!stream_works) finish_on_worker(each.write, *each.completion);
+      return !stream_works;
+    });
+  }
+}
+
+}  // namespace dormouse
