@@ -58,11 +58,11 @@ T load(Bytes from) {
 bool all_zero(Bytes bytes);
 bool same_bytes(Bytes a, Bytes b);
 
-// CRC32C whose register starts from `salt`, so that bytes meant for another place or another
-// cache do not check.
+// The CRC32C of `salt` followed by `bytes`. The salt makes the check fail for bytes that were meant
+// for another address or another cache.
 uint32_t checksum(Bytes bytes, uint64_t salt);
 
-// "1.5 GiB".
+// Returns text such as "1.5 GiB".
 std::string format_size(uint64_t bytes);
 
 // Uninitialised memory, aligned for direct I/O.

@@ -2,7 +2,8 @@
 
 namespace dormouse {
 
-// An event of its own, so that those whom a round served go on without meeting.
+// Each waiter has its own event, so that the waiters whom a round has served do not all contend for
+// one mutex when they wake.
 struct GroupCommit::Waiter {
   Waiter(Runtime& runtime, uint64_t wanted) : target(wanted), woken(runtime.make_event()) {}
 
@@ -44,7 +45,8 @@ void GroupCommit::run_round() {
   for (const auto& waiter : due) waiter->woken->announce();
 }
 
-// One successor, first so that the next round starts soon, and those who have their answer.
+// Takes the waiters that have their answer, and one more to run the next round. That one is listed
+// first, so that it is woken first.
 GroupCommit::Waiters GroupCommit::take_due() {
   Waiters due;
   Waiters remaining;
@@ -65,12 +67,12 @@ void GroupCommit::close(const Status& reason) {
     {
       const Lock lock(mutex_);
       if (failure_.ok()) failure_ = reason;
-      due = take_due();  // a successor that was just woken will now run no round
+      due = take_due();  // all of them, since nobody will run another round
       if (running_) own = enqueue(UINT64_MAX);
     }
     for (const auto& waiter : due) waiter->woken->announce();
     running = own != nullptr;
-    if (running) own->woken->wait();  // which another close() may end early
+    if (running) own->woken->wait();  // another close() may end this wait early, hence the loop
   }
 }
 

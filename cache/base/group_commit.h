@@ -10,6 +10,7 @@ namespace dormouse {
 // Lets many threads share the work of raising one watermark. Whoever finds no round in progress
 // runs the next one itself, so a lone caller pays for no thread switch, and everything that
 // gathered during a round goes in the following one. The first failure is final.
+// Any thread may call it.
 class GroupCommit {
  public:
   // Runs on one thread at a time and returns the watermark it reached.

@@ -6,7 +6,8 @@
 
 namespace dormouse {
 
-// A fair lock that may be held across I/O.
+// A lock that may be held across I/O and sleeps, unlike a Mutex. Threads get it in the order in
+// which they asked.
 class IoLock {
  public:
   explicit IoLock(Runtime& runtime) : turn_changed_(runtime.make_condition()) {}

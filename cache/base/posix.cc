@@ -153,7 +153,8 @@ Status replace_process(const Command& command) {
 }
 
 Result<std::string> run_command(const Command& command, Duration limit) {
-  // A file rather than a pipe: the program can neither block on it nor keep us waiting for its end.
+  // The output goes to a file. A pipe could block the program, and a child of the program could
+  // keep it open.
   const Descriptor output(memfd_create("output", MFD_CLOEXEC));
   if (!output.valid()) return system_failure(errno, "cannot run " + command.at(0));
   TRY_ASSIGN(auto child, Child::start(command, output.get(), output.get()));

@@ -52,7 +52,7 @@ void keep_alive(int socket, std::chrono::seconds interval, int probes);
 
 // Reads a small file whole; a larger one than `limit` is refused.
 Result<std::string> read_file(const std::string& path, size_t limit = MiB);
-// Not durably.
+// The content is not durable on return.
 Status write_file(const std::string& path, const std::string& content);
 std::string trimmed(std::string_view text);
 
@@ -69,7 +69,7 @@ class Child {
   Child(const Child&) = delete;
   Child& operator=(const Child&) = delete;
 
-  // The exit status, or 128 plus the signal; nothing if it outlives `limit`.
+  // Returns the exit status, or 128 plus the signal, or nothing if the program outlives `limit`.
   std::optional<int> wait(Duration limit);
   void signal(int number);
   int pid() const { return pid_; }
@@ -80,7 +80,7 @@ class Child {
   std::optional<int> exit_status_;
 };
 
-// Becomes the program; returns only on failure.
+// Replaces this process with the program, and so returns only on failure.
 Status replace_process(const Command& command);
 
 // Runs a program to its end and returns what it printed. Any exit status but 0 is a failure.

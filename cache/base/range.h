@@ -24,7 +24,7 @@ constexpr VolumeId volume_of(Address address) {
 }
 constexpr uint64_t offset_of(Address address) { return address & ((1ULL << kOffsetBits) - 1); }
 
-// Half open.
+// The addresses from `begin` up to, but not including, `end`.
 struct Range {
   Address begin = 0;
   Address end = 0;
@@ -43,14 +43,15 @@ struct Range {
     const Address first = std::max(begin, other.begin);
     return {first, std::max(first, std::min(end, other.end))};
   }
+  // The smallest range of whole units that contains this one.
   Range widen(uint64_t unit) const { return {round_down(begin, unit), round_up(end, unit)}; }
-  // The whole units inside.
+  // The largest range of whole units that this one contains.
   Range narrow(uint64_t unit) const { return clip({round_up(begin, unit), round_down(end, unit)}); }
-  // From `at` to the next multiple of `unit`, or to the end.
+  // The part from `at` to the next multiple of `unit`, or to the end if that comes first.
   Range piece(Address at, uint64_t unit) const {
     return {at, std::min(end, round_down(at, unit) + unit)};
   }
-  // Given bytes that hold this range, those that hold `part`.
+  // `bytes` holds this range. The result is the part of `bytes` that holds `part`.
   template <class Span>
   Span slice(Span bytes, Range part) const {
     return bytes.subspan(part.begin - begin, part.size());

@@ -20,7 +20,7 @@ class RangeSet {
   uint64_t bytes() const { return bytes_; }
   // The first `limit` runs inside `range`, clipped to it, ascending.
   Ranges within(Range range = Range::everything(), size_t limit = SIZE_MAX) const;
-  // What `range` has that the set lacks.
+  // The parts of `range` that are not in the set.
   Ranges gaps(Range range) const;
 
  private:

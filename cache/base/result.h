@@ -22,7 +22,8 @@ enum class Fault {
 
 [[noreturn]] void invariant_failed(const char* condition, const char* file, int line);
 
-// Stays on in release builds: a crash loses nothing, whereas carrying on might.
+// Ends the process if an invariant is broken. It stays on in release builds, because a crash loses
+// no data, whereas going on might. Never use it for what a device, a peer or a user can cause.
 #define CHECK(condition) \
   ((condition) ? void() : ::dormouse::invariant_failed(#condition, __FILE__, __LINE__))
 

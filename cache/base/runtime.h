@@ -33,7 +33,7 @@ class Condition {
   virtual void notify_all() = 0;
 };
 
-// Happens once, for one thread that waits. It must outlive both calls.
+// A signal that one thread waits for and another gives once. It must outlive both calls.
 class Event {
  public:
   virtual ~Event() = default;
@@ -41,17 +41,17 @@ class Event {
   virtual void announce() = 0;
 };
 
-// Destroying it waits for the thread to end.
+// Destroying a Thread waits for it to end.
 class Thread {
  public:
   virtual ~Thread() = default;
-  // Spares the destructor that wait, except in a simulation, which no thread may outlive.
+  // After this the destructor does not wait, except in a simulation, which no thread may outlive.
   virtual void detach() {}
 };
 
 enum class Severity { info, warning };
 
-// Thread-safe.
+// Any thread may call a Runtime.
 class Runtime {
  public:
   virtual ~Runtime() = default;

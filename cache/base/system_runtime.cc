@@ -39,8 +39,8 @@ class SystemCondition final : public Condition {
   std::condition_variable native_;
 };
 
-// Every mirrored write waits on one. A condition variable costs a further system call each time,
-// and std::atomic::wait several.
+// Every mirrored write that blocks waits on an event. A condition variable costs a further system
+// call each time, and std::atomic::wait several.
 class FutexEvent final : public Event {
  public:
   void wait() override {

@@ -7,8 +7,9 @@
 
 namespace dormouse {
 
-// A background thread that calls a step function, which returns how long to rest before the next
-// call. Declare it after everything the step uses, so that it is stopped first.
+// A background thread that calls a step function again and again. The step returns how long to rest
+// before the next call. Declare a Worker after everything that its step uses, so that it is stopped
+// first. Any thread may call wake(); the owner calls start() and stop().
 class Worker {
  public:
   explicit Worker(Runtime& runtime) : runtime_(runtime), woken_(runtime.make_condition()) {}
@@ -17,7 +18,7 @@ class Worker {
   void start(const char* name, std::function<Duration()> step);
   // Cuts the current or the next rest short. Cheap when a wake is already pending.
   void wake();
-  // Waits for the step in progress. Not to be called from the step.
+  // Waits for the step in progress to end, so the step itself must not call this.
   void stop();
 
  private:
@@ -31,7 +32,7 @@ class Worker {
   std::unique_ptr<Thread> thread_;
 };
 
-// Doubling delays between retries. One thread at a time.
+// Gives delays between retries, each twice the last. Only one thread at a time may use it.
 class Backoff {
  public:
   Backoff(Duration shortest, Duration longest) : shortest_(shortest), longest_(longest) {}

@@ -32,7 +32,8 @@ void PairMetadata::track_after(uint64_t sequence) {
 }
 void PairMetadata::mark_durable_on_both(uint64_t sequence) {
   parts_.store->out_of_sync.mark_durable_on_both(sequence);
-  parts_.committer.notice();  // the log's next frame records the new accounted sequence number
+  parts_.committer
+      .schedule_commit();  // the log's next frame records the new accounted sequence number
 }
 void PairMetadata::stop_tracking() { parts_.store->out_of_sync.stop_tracking(); }
 void PairMetadata::mark_out_of_sync(const Ranges& ranges) { parts_.store->out_of_sync.add(ranges); }

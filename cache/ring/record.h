@@ -1,3 +1,5 @@
+// The record that describes one change to a volume. It is the same 48 bytes in the write ring, on
+// the mirror link and in the log, so its layout is part of the disk format and of the protocol.
 #pragma once
 
 #include "cache/base/range.h"
@@ -24,21 +26,21 @@ inline bool reads_as_zero(RecordKind kind) {
   return kind == RecordKind::zero || kind == RecordKind::hole;
 }
 
-// What a change counts for against a volume's share of the log, which holds as many records as it
-// has pages.
+// How many bytes a change counts for against its volume's share of the log. The log holds only as
+// many records as it has pages, so each record counts for at least a page.
 inline uint64_t log_weight(RecordKind kind, Range range) {
   return kind == RecordKind::data ? std::max(range.size(), kPageBytes) : kPageBytes;
 }
 
-// One change to a volume: the same 48 bytes in the ring, on the mirror link and in the SSD log.
 struct Record {
-  uint64_t sequence = 0;  // from 1; 0 if the log relocated the data forward itself
+  uint64_t sequence = 0;  // counts from 1; it is 0 in a record that the log moved to its head
   uint64_t epoch = 0;
   Address address = 0;
   uint64_t length = 0;
   RecordKind kind = RecordKind::data;
   uint32_t payload_checksum = 0;
-  uint32_t ring_offset = 0;  // of the payload, in the ring that first held it; if placed, its size
+  // Where the payload lies in the ring that first held it. For a bulk set it is the payload's size.
+  uint32_t ring_offset = 0;
   uint32_t record_checksum = 0;
 
   static Record describe(RecordKind kind, Range range, Bytes payload) {
@@ -58,7 +60,7 @@ struct Record {
   }
 
   void seal() { record_checksum = own_checksum(); }
-  // Sealed, and safe to act on.
+  // True if the checksum matches and every field is within its limits.
   bool well_formed() const {
     return record_checksum == own_checksum() && kind >= RecordKind::data &&
            kind <= RecordKind::bulk_set && length > 0 && length <= kMaxVolumeBytes &&

@@ -7,7 +7,7 @@ constexpr uint64_t kMaxAppendBytes = MiB;
 constexpr uint64_t kRingBytesPerSlot = 2 * KiB;
 }  // namespace
 
-// Single aligned words, so that a kill cannot tear one.
+// Each field is one aligned word, so that a kill cannot tear it.
 struct WriteRing::Header {
   std::atomic<uint64_t> magic;
   std::atomic<uint64_t> id;
@@ -183,6 +183,7 @@ void WriteRing::release() {
 
 void WriteRing::release_logged(uint64_t sequence) {
   const Lock lock(mutex_);
+  CHECK(sequence <= last_);
   while (logged_ < sequence) {
     const Record next = record(++logged_);
     unlogged_.subtract(volume_of(next.address), log_weight(next.kind, next.range()));

@@ -1,3 +1,8 @@
+// The write ring: a circular buffer in memory, where every write lands first and gets its sequence
+// number. The memory belongs to the caller and outlives the process, so on return from append() a
+// record survives a kill, though not a power cut. A record is *released*, and its space reused,
+// once the SSD's log holds it durably and the mirror no longer needs it. Any thread may call the
+// ring, except that recover() and reset() come before all else.
 #pragma once
 
 #include <atomic>
@@ -10,26 +15,22 @@
 
 namespace dormouse {
 
-// Where every write lands first and gets its sequence number. The memory belongs to the caller
-// and outlives the process, so an appended record survives a kill. A record stays until the SSD
-// log holds it durably and the mirror has let go of it; when the ring is full, append() waits.
-// Thread-safe.
 class WriteRing {
  public:
   WriteRing(Runtime& runtime, MutableBytes memory);
 
-  // The last record that ring `id` let go of, and so knew to be flushed; 0 if `memory` is not that
-  // ring's.
+  // The last record that ring `id` released, which must therefore be in the log. It is 0 if
+  // `memory` does not hold that ring.
   static uint64_t last_released(Bytes memory, uint64_t id);
-  // Takes up the records after `logged`, if the memory still holds ring `id` with none of them
-  // missing. Writes nothing.
+  // Takes up the records after `logged`. It is false if the memory does not hold ring `id`, or
+  // lacks any of those records. It writes nothing.
   bool recover(uint64_t id, uint64_t logged);
   // Starts an empty ring whose first record will be `logged` + 1.
   void reset(uint64_t id, uint64_t logged);
 
   // Appends one change, whole or not at all, and returns its last sequence number. Data is at most
-  // max_append_bytes() long. `on_full` runs, without the lock, before each short wait
-  // for space, and can end it by failing.
+  // max_append_bytes() long. While the ring is full the call waits. `on_full` runs, without
+  // the lock, before each short wait, and can end the call by failing.
   Result<uint64_t> append(RecordKind kind, Range range, Bytes data,
                           const std::function<Status()>& on_full);
   // The same for data, but it declines if the ring is full or closed.
@@ -42,8 +43,10 @@ class WriteRing {
   // As many records after `sequence` as lie together within the limits. The payload points into
   // the ring and is valid until those records are released.
   Batch batch_after(uint64_t sequence, size_t max_records, uint64_t max_bytes) const;
+  // Says that the log durably holds the records up to `sequence`.
   void release_logged(uint64_t sequence);
-  // Keeps all later records for the mirror; returns the last one that is not kept.
+  // Until unpin(), every new record is kept until release_mirrored() has covered it. This returns
+  // the last record that is not kept.
   uint64_t pin();
   void release_mirrored(uint64_t sequence);
   void unpin();
@@ -58,7 +61,7 @@ class WriteRing {
   uint64_t bytes(VolumeId volume) const;
   // The log_weight() of the records that the log does not hold durably yet.
   const VolumeTally& unlogged() const { return unlogged_; }
-  // What a mirror transport registers.
+  // The memory that an RDMA transport registers.
   MutableBytes payload_area() const { return payloads_; }
 
  private:
@@ -87,7 +90,7 @@ class WriteRing {
   uint64_t logged_ GUARDED_BY(mutex_) = 0;
   uint64_t mirrored_ GUARDED_BY(mutex_) = UINT64_MAX;
   uint64_t write_offset_ GUARDED_BY(mutex_) = 0;
-  ExtentMap<uint64_t> index_ GUARDED_BY(mutex_);  // to sequence numbers
+  ExtentMap<uint64_t> index_ GUARDED_BY(mutex_);  // the newest record for each byte
   Status closed_ GUARDED_BY(mutex_);
 };
 

@@ -18,13 +18,13 @@ Committer::Committer(Store& store, Compactor& compactor, SetCleaner& cleaner)
       worker_(store.runtime) {}
 
 void Committer::start() {
-  working_ = true;
+  started_ = true;
   worker_.start("dm-commit", [this] { return step(); });
 }
 
 void Committer::stop() { worker_.stop(); }
 
-void Committer::notice() {
+void Committer::schedule_commit() {
   if (!timer_running_ || store_.ring.quarter_full()) worker_.wake();
 }
 
@@ -39,10 +39,11 @@ Status Committer::sync(Duration patience) {
   return commit_.reach(sequence);
 }
 
-// Leaves the committing to the worker, since whoever runs a round cannot give up.
+// The thread that runs a commit round waits for room in the log without limit. So while room is in
+// doubt, the caller leaves the round to the worker and only watches, which lets it give up.
 Status Committer::await_room(uint64_t sequence, Duration patience) {
   const Instant began = store_.runtime.now();
-  while (commit_.reached() < sequence && store_.shares.overcommitted() && working_ &&
+  while (commit_.reached() < sequence && store_.shares.overcommitted() && started_ &&
          !store_.stopping && store_.device->health().ok()) {
     const Duration waited = store_.runtime.now() - began;
     for (const Volume* volume : store_.volumes.all()) {
@@ -62,10 +63,10 @@ Status Committer::await_room(uint64_t sequence, Duration patience) {
 
 // Writes one frame, and returns its last sequence number.
 Result<uint64_t> Committer::log_after(uint64_t logged) {
-  TRY_ASSIGN(const uint64_t placed, bulk_writer_.write_after(logged));
-  if (placed > logged) {
-    store_.ring.release_logged(placed);
-    return placed;
+  TRY_ASSIGN(const uint64_t written_in_bulk, bulk_writer_.write_after(logged));
+  if (written_in_bulk > logged) {
+    store_.ring.release_logged(written_in_bulk);
+    return written_in_bulk;
   }
   const LogArea& area = store_.log.area();
   const Batch batch =
@@ -75,6 +76,8 @@ Result<uint64_t> Committer::log_after(uint64_t logged) {
   return batch.records.back().sequence;
 }
 
+// Logs everything that the ring holds now. Those records are durable once the flush has returned,
+// and only then may the ring reuse their space.
 Result<uint64_t> Committer::commit_round() {
   const uint64_t target = store_.ring.last_sequence();
   for (uint64_t logged = store_.log.position().last_sequence; logged < target;) {
@@ -87,7 +90,8 @@ Result<uint64_t> Committer::commit_round() {
 }
 
 bool Committer::has_work() const {
-  // In this order, or a client's own commit could slip between the two looks.
+  // The ring is checked before the log. In the other order, a client's commit between the two
+  // checks would leave a flush marker owing that neither check saw.
   if (!synced()) return true;
   const Log::Position log = store_.log.position();
   return !log.has_flush_marker || log.accounted_sequence < store_.out_of_sync.accounted_sequence();

@@ -1,3 +1,9 @@
+// This is where a write becomes durable. The committer copies records from the write ring to the
+// log on the SSD, and flushes the SSD; see commit_round(). It does so at once for whoever calls
+// sync(), and callers that overlap share one write and one flush. Without such a call, its own
+// thread commits within a fifth of a second, or as soon as the ring is a quarter full.
+//
+// Any thread may call it. The first failure of the SSD is final, and closes the ring.
 #pragma once
 
 #include "cache/base/group_commit.h"
@@ -6,21 +12,21 @@
 
 namespace dormouse {
 
-// Moves records from the ring to the log: at once for whoever asks, all askers sharing one write
-// and one flush, and otherwise within a fifth of a second. Thread-safe.
 class Committer {
  public:
   Committer(Store& store, Compactor& compactor, SetCleaner& cleaner);
   void start();
   void stop();
 
-  // Returns once every record appended before the call is durable. If only a impaired disk could
-  // make room for them, it fails after that disk's io_timeout or `patience`, whichever is shorter.
+  // Returns once every record that was appended before the call is durable. If the log is full and
+  // only an impaired disk could make room, it fails after that disk's io_timeout or `patience`,
+  // whichever is shorter.
   Status sync(Duration patience = Duration::max());
+  // True if every record in the ring is durable.
   bool synced() const { return commit_.reached() >= store_.ring.last_sequence(); }
-  // There is a new record, or a new accounted sequence number.
-  void notice();
-  // A writer is waiting for room.
+  // Call this when there is something new to log: a record, or an accounted sequence number.
+  void schedule_commit();
+  // Commits without the usual delay, because a writer is waiting for room.
   void hurry();
 
  private:
@@ -34,10 +40,10 @@ class Committer {
   Compactor& compactor_;
   BulkWriter bulk_writer_;
   GroupCommit commit_;
-  std::atomic<bool> working_ = false;
+  std::atomic<bool> started_ = false;
   std::atomic<bool> timer_running_ = false;
   std::atomic<bool> hurried_ = false;
-  Instant due_ = kNever;  // the worker's own
+  Instant due_ = kNever;  // when the next commit is due; only the worker uses this
   Worker worker_;
 };
 

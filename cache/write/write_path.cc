@@ -44,7 +44,7 @@ std::optional<uint64_t> WritePath::try_write(Range range, Bytes data) {
     if (!sequence) return std::nullopt;
     update_pages(RecordKind::data, range, data, volume.mode);
   }
-  committer_.notice();
+  committer_.schedule_commit();
   volume.written.add(range.size());
   return sequence;
 }
@@ -92,7 +92,7 @@ Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirro
     TRY_ASSIGN(sequence, store_.ring.append(kind, range, data, std::cref(may_wait)));
     update_pages(kind, range, data, mode);
   }
-  committer_.notice();
+  committer_.schedule_commit();
   // The pages are unlocked by now. A write that is held for an absent peer would otherwise block
   // the resync that releases it.
   return mirror != nullptr ? mirror->confirm(sequence) : Status();
