@@ -3,6 +3,8 @@ project(dormouse VERSION 0.1.0 LANGUAGES CXX)
 
 option(DORMOUSE_TESTS "Build the tests and benchmarks" OFF)
 option(DORMOUSE_WERROR "Treat warnings as errors" OFF)
+# Most of a compilation goes on headers, so this is about three times as fast.
+option(CMAKE_UNITY_BUILD "Compile several source files at once" ON)
 set(DORMOUSE_SANITIZE "" CACHE STRING "A value for -fsanitize=, such as thread")
 
 if(NOT CMAKE_BUILD_TYPE)

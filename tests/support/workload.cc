@@ -23,11 +23,12 @@ void Workload::stop() {
 void Workload::send_one(size_t client, size_t clients) {
   Random& random = cluster_.random();
   size_t node = random() % cluster_.size();
-  const auto admits = [&] {
-    return cluster_.status(node) && cluster_.machine(node).life->pair->gate().admit().ok();
+  const auto admits = [&](size_t index) {
+    return cluster_.status(index) && cluster_.machine(index).life->pair->gate().admit().ok();
   };
-  if (!admits()) node = (node + 1) % cluster_.size();
-  if (!admits()) return;
+  const auto other_than = [&](size_t index) { return (index + 1) % cluster_.size(); };
+  if (!admits(node)) node = other_than(node);
+  if (!admits(node)) return;
 
   // Stripes end inside pages and sets, so that neighbours share both.
   constexpr uint64_t kStripeBytes = 77 * Oracle::kSectorBytes;
@@ -57,6 +58,9 @@ void Workload::send_one(size_t client, size_t clients) {
     const std::string data = kind < 50 ? "" : random_bytes(random, range.size());
     outcome = cluster_.write(node, range, text_bytes(data), chance(random, 8));
     if (outcome.ok()) ++acknowledged_writes_;
+    // If the other node takes clients too, it has been replaced, and must not return the old data.
+    if (outcome.ok() && other_than(node) != node && admits(other_than(node)) && chance(random, 50))
+      outcome = cluster_.read(other_than(node), range.widen(Oracle::kSectorBytes).clip(volume));
   }
   const bool excused =
       cluster_.disks_have_failed && (outcome.is(Fault::io) || outcome.is(Fault::timeout));
