@@ -94,7 +94,7 @@ class IoPort {
 
   // Starts the request, and never waits for a device, a peer or another request. What would wait is
   // done on one of a bounded pool of threads. Every request completes in the end, even if the node
-  // stops, and all must have done so before the engine is destroyed.
+  // stops, and all must have done so, and every call have returned, before the engine is destroyed.
   virtual void submit(const IoRequest& request, IoCompletion& completion) = 0;
   // Must follow each burst of submit() calls, since their requests may be held until then so that
   // they can travel together. It never waits either, and costs little if nothing is held.

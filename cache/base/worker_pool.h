@@ -2,8 +2,9 @@
 //
 // Each job belongs to a lane, and the jobs of a lane begin in order. A lane may occupy at most
 // seven eighths of the threads that the other lanes leave, and can always run one job, even beyond
-// `max_threads`. So a lane whose jobs hang never stops another. Threads are started when they are
-// first needed, and then stay. Any thread may call run(), a job included.
+// `max_threads`. So a lane whose jobs hang never stops another, unless the system refuses threads.
+// Threads are started when they are first needed, and then stay. Any thread may call run(), a job
+// included.
 #pragma once
 
 #include <deque>

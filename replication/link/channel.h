@@ -17,7 +17,8 @@ class Channel {
   virtual ~Channel() = default;
 
   virtual Status send(std::initializer_list<Bytes> parts, Instant deadline) = 0;
-  // send() does not wait while the other end has yet to receive no more than this.
+  // send() does not wait while the other end has yet to receive no more than this, unless the
+  // kernel is short of memory.
   virtual uint64_t send_buffer_bytes() const { return 32 * KiB; }
   // Fills all of `out`.
   virtual Status receive(MutableBytes out, Instant deadline) = 0;

@@ -1,6 +1,7 @@
 #include "replication/link/socket_channel.h"
 
 #include <netdb.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 
 #include <array>
@@ -11,6 +12,7 @@
 #include <asio/ssl.hpp>
 #include <asio/write.hpp>
 #include <atomic>
+#include <climits>
 #include <mutex>
 #include <optional>
 
@@ -113,9 +115,9 @@ class SocketChannel final : public Channel {
     std::array<asio::const_buffer, 3> buffers;
     size_t count = 0;
     for (const Bytes part : parts) buffers.at(count++) = {part.data(), part.size()};
+    const auto tls_lock = lock_tls();
     stream_.write_deadline = deadline;
     asio::error_code error;
-    const auto tls_lock = lock_tls();
     tls_ ? asio::write(*tls_, buffers, asio::transfer_all(), error)
          : asio::write(stream_, buffers, whole, error);
     return to_status(error);
@@ -130,9 +132,9 @@ class SocketChannel final : public Channel {
   }
 
   Status receive(MutableBytes out, Instant deadline) override {
+    const auto tls_lock = lock_tls();
     stream_.read_deadline = deadline;
     asio::error_code error;
-    const auto tls_lock = lock_tls();
     const asio::mutable_buffer buffer(out.data(), out.size());
     tls_ ? asio::read(*tls_, buffer, error) : asio::read(stream_, buffer, whole, error);
     return to_status(error);
@@ -204,6 +206,9 @@ class SocketChannel final : public Channel {
     asio::error_code error;
     fd_ = stream_.socket.native_handle();
     stream_.socket.set_option(asio::ip::tcp::no_delay(true), error);  // fails on a Unix socket
+    // A host may set a lower limit for every socket, which would make send_buffer_bytes() untrue.
+    const int no_limit = INT_MAX;
+    setsockopt(fd_, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &no_limit, sizeof no_limit);
     stream_.socket.non_blocking(true, error);
     return to_status(error);
   }

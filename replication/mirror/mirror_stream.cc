@@ -66,8 +66,9 @@ Status MirrorStream::send_due_batches(Urgency urgency) {
     CHECK(!batch.records.empty() && batch.records.front().sequence == sent + 1);  // invariant 1
     const uint64_t count = batch.records.size();
     const uint64_t bytes = batch.payload.size() + count * sizeof(Record);
-    if (urgency == Urgency::only_without_waiting && !sender_->can_buffer(bytes_in_flight + bytes))
-      return {};
+    // With a batch in flight, this thread may be the one that has to read its acknowledgement.
+    const bool may_wait = urgency == Urgency::somebody_waits && bytes_in_flight == 0;
+    if (!may_wait && !sender_->can_buffer(bytes_in_flight + bytes)) return {};
 
     // The batch is listed first, because another thread may read its acknowledgement before send()
     // has returned.

@@ -8,8 +8,9 @@ namespace {
 constexpr size_t kRequestWorkers = 64;
 
 // Each volume has a lane for each of these, so that a disk which sleeps or hangs holds up only the
-// requests that need it.
-enum class Work : WorkerPool::LaneId { cache_read, disk_read, change, count };
+// requests that need it. Writes that wait for the standby must not queue behind writes that wait
+// for room in the ring, since only the former free that room.
+enum class Work : WorkerPool::LaneId { cache_read, disk_read, change, confirm, count };
 
 WorkerPool::LaneId lane_for(Work work, Range range) {
   return volume_of(range.begin) * static_cast<uint32_t>(Work::count) + static_cast<uint32_t>(work);
@@ -71,7 +72,7 @@ void Dispatcher::submit_write(Term term, const IoRequest& request, IoCompletion&
 }
 
 void Dispatcher::finish_on_worker(const Gate::AppendedWrite& write, IoCompletion& completion) {
-  workers_.run(lane_for(Work::change, write.range),
+  workers_.run(lane_for(Work::confirm, write.range),
                [this, write, &completion] { completion.complete(gate_.finish_write(write)); });
 }
 

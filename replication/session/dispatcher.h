@@ -8,7 +8,8 @@
 //   acknowledgements anything else                            a worker              that worker
 //
 // A worker runs Gate::execute(), so whatever is unusual is decided in one place. Any thread may
-// call the dispatcher. Every request must have completed before the gate is destroyed.
+// call the dispatcher. Every request must have completed, and every call have returned, before the
+// gate is destroyed.
 #pragma once
 
 #include "cache/base/worker_pool.h"

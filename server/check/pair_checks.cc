@@ -56,7 +56,7 @@ void check_rdma(Runtime& runtime, const Config& config, CheckReport& report) {
   rlimit locked{};
   getrlimit(RLIMIT_MEMLOCK, &locked);
   if (usable.ok() && geteuid() != 0 &&
-      locked.rlim_cur < ring_bytes_for(config.memory_bytes) + 2 * MiB)
+      locked.rlim_cur < ring_bytes_for(config.memory_bytes) + 5 * MiB)
     usable = fail(Fault::io, "`ulimit -l` is too low for the write ring");
   if (usable.ok())
     return CheckReport::ok(
