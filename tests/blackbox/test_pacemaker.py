@@ -1,5 +1,6 @@
 """The resource agent, given its actions in the order that Pacemaker gives them."""
 
+import contextlib
 import os
 import resource
 import signal
@@ -75,9 +76,11 @@ class Cluster:
         wait_for(lambda: self.act(node, "monitor") == NOT_RUNNING)
 
     def break_cache(self, node, active):
-        resource.prlimit(self.pid(node), resource.RLIMIT_FSIZE, (0, 0))
         handle = connect(active.uri())
-        handle.aio_pwrite(nbd.Buffer(4096), 4096, flags=nbd.CMD_FLAG_FUA)
+        resource.prlimit(self.pid(node), resource.RLIMIT_FSIZE, (0, 0))
+        # The node's own next write may fail first, and it then drops its clients.
+        with contextlib.suppress(nbd.Error):
+            handle.aio_pwrite(nbd.Buffer(4096), 4096, flags=nbd.CMD_FLAG_FUA)
         node.await_status(lambda status: status["cache"]["failure"])
 
 
