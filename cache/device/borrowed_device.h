@@ -1,10 +1,12 @@
+// Lends a device to code that wants to own one. Every call goes to the lent device, whose rules for
+// threads and durability apply. The lent device must outlive the loan. Reads cannot be started
+// through a loan, because its end could not wait for them.
 #pragma once
 
 #include "cache/device/device.h"
 
 namespace dormouse {
 
-// Lends a device to something that wants to own one. The device must outlive it.
 class BorrowedDevice : public Device {
  public:
   explicit BorrowedDevice(Device& device) : Device(device.info()), device_(device) {}

@@ -20,6 +20,15 @@ Status Device::read(uint64_t offset, MutableBytes out) {
   return {};
 }
 
+bool Device::start_read(uint64_t offset, MutableBytes out, ReadDone done) {
+  CHECK(offset + out.size() <= info_.size_bytes);
+  return !out.empty() && aligned(offset, out) && start_read_sectors(offset, out, done);
+}
+
+bool Device::start_read_sectors(uint64_t /*offset*/, MutableBytes /*out*/, ReadDone& /*done*/) {
+  return false;
+}
+
 Status Device::write(uint64_t offset, Bytes data) {
   const Range wanted = Range::sized(offset, data.size());
   CHECK(wanted.end <= info_.size_bytes);

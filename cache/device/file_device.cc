@@ -12,6 +12,7 @@
 #include <thread>
 
 #include "cache/base/posix.h"
+#include "cache/device/read_queue.h"
 #include "cache/device/write_queue.h"
 
 namespace dormouse {
@@ -22,7 +23,12 @@ constexpr size_t kMaxExtents = 1 << 16;
 class FileDevice final : public Device {
  public:
   FileDevice(DeviceInfo info, Descriptor file, bool regular)
-      : Device(std::move(info)), file_(std::move(file)), regular_(regular) {}
+      : Device(std::move(info)),
+        file_(std::move(file)),
+        regular_(regular),
+        reads_(file_.get(), this->info().name) {}
+
+  void submit_reads() override { reads_.submit(); }
 
   Status flush() override {
     return fdatasync(file_.get()) == 0 ? Status() : system_failure(errno, "flush " + info().name);
@@ -33,10 +39,10 @@ class FileDevice final : public Device {
       return aligned(each.offset, each.data) && each.offset + each.data.size() <= info().size_bytes;
     };
     // Without direct I/O a write is only a copy, which a queue would not hasten.
-    if (writes.size() < 2 || info().sector_bytes == 1 ||
+    if (writes.size() < 2 || !uses_direct_io() ||
         !std::all_of(writes.begin(), writes.end(), direct))
       return Device::write_many(writes);
-    auto undone = queue_.write(file_.get(), writes);
+    auto undone = writes_.write(file_.get(), writes);
     TRY(undone.status().within(info().name));
     return Device::write_many(*undone);
   }
@@ -64,6 +70,8 @@ class FileDevice final : public Device {
   }
 
  private:
+  bool uses_direct_io() const { return info().sector_bytes > 1; }
+
   template <class Span, class Call>
   Status transfer(const char* verb, uint64_t offset, Span bytes, Call call) {
     while (!bytes.empty()) {
@@ -82,6 +90,9 @@ class FileDevice final : public Device {
 
   Status read_sectors(uint64_t offset, MutableBytes out) override {
     return transfer("read", offset, out, pread);
+  }
+  bool start_read_sectors(uint64_t offset, MutableBytes out, ReadDone& done) override {
+    return uses_direct_io() && reads_.start(offset, out, done);
   }
   Status write_sectors(uint64_t offset, Bytes data) override {
     return transfer("write", offset, data, pwrite);
@@ -103,7 +114,8 @@ class FileDevice final : public Device {
 
   Descriptor file_;
   bool regular_;
-  WriteQueue queue_;
+  ReadQueue reads_;
+  WriteQueue writes_;
 };
 
 std::string sysfs_value(const std::string& path) {
@@ -184,7 +196,8 @@ uint64_t try_direct_io(const Descriptor& file, const struct statx& status) {
   return usable && fcntl(file.get(), F_SETFL, O_DIRECT) == 0 ? sector : 1;
 }
 
-// Waits a moment, because a killed process lets go of its devices a little after its last word.
+// Tries for a second, because the kernel releases a killed process's devices a little after the
+// process has gone.
 Result<Descriptor> open_locked(const std::string& path, Locking locking) {
   const bool shared = locking != Locking::exclusive;
   for (int attempt = 0; attempt < 100; ++attempt) {

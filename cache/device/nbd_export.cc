@@ -90,7 +90,7 @@ Status NbdExportDevice::zero_sectors(Range offsets, bool may_deallocate) {
     TRY_ASSIGN(rest, zero_until_declined(offsets, flags | fast));
   }
   if (rest.empty()) return {};
-  // From here on zeroing is as slow as writing, and would fill the holes, so they are left out.
+  // The rest is zeroed as slowly as it is written. That would fill its holes, so they are left out.
   for (const Range run : may_deallocate ? allocated(rest) : Ranges{rest}) {
     TRY_ASSIGN(const Range declined, zero_until_declined(run.widen(info().sector_bytes), flags));
     TRY(write_zeroes(declined));

@@ -1,4 +1,6 @@
-// What the clients of an NBD server have in common.
+// What the two clients of an NBD server, the NBD device and the relay, have in common: reading an
+// export's properties from libnbd, finding holes, and zeroing without filling them. Nothing here
+// has state that changes, so any thread may call it.
 #pragma once
 
 #include "cache/device/device.h"
@@ -12,7 +14,7 @@ Status last_nbd_failure();
 
 // What a server says of its export when a client connects.
 struct NbdExport {
-  // Requires a handle that has been told of an export.
+  // Requires a handle that has negotiated an export.
   static NbdExport of(nbd_handle* nbd);
 
   uint64_t size_bytes = 0;
@@ -41,8 +43,8 @@ using NbdExtents = std::vector<NbdExtent>;
 int collect_nbd_extents(void* extents, const char* context, uint64_t offset, uint32_t* entries,
                         size_t count, int* error);
 
-// A device on an NBD server. It finds holes and keeps them, over two requests that a subclass
-// sends.
+// A device on an NBD server. This class implements allocated() and zero() in terms of two requests,
+// which the subclass sends.
 class NbdExportDevice : public Device {
  public:
   // The device as `found` describes it. A server that takes no trims is taken to zero by writing.
@@ -61,7 +63,7 @@ class NbdExportDevice : public Device {
 
  private:
   Status zero_sectors(Range offsets, bool may_deallocate) final;
-  // Returns the part from the first request that was declined.
+  // Returns what is left to zero: everything from the first request that the server declined.
   Result<Range> zero_until_declined(Range sectors, uint32_t flags);
 
   const bool can_zero_;

@@ -1,3 +1,6 @@
+// Parses NBD URIs, and connects libnbd handles to them. libnbd can do both by itself, but it then
+// looks the host up on the caller's thread, and trusts any TLS server if it finds no certificate
+// authority. An NbdUri is a plain value, which any thread may use.
 #pragma once
 
 #include <string>
@@ -8,14 +11,12 @@ struct nbd_handle;
 
 namespace dormouse {
 
-// What a TLS client knows its server by. If both are given, the keys are used.
+// How a TLS client verifies its server. If both are given, the pre-shared keys are used.
 struct TlsCredentials {
   std::string psk_file;
   std::string certificates;  // a directory, laid out as libnbd wants it
 };
 
-// An NBD URI, taken apart. libnbd can do that too, but it then looks the host up on the caller's
-// thread, and trusts any TLS server if it finds no certificate authority.
 struct NbdUri {
   enum class Transport { tcp, unix_socket, vsock };
 

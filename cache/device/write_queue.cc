@@ -7,26 +7,21 @@ namespace {
 constexpr unsigned kWriteQueueDepth = 64;
 }
 
-void WriteQueue::CloseRing::operator()(io_uring* ring) const {
-  io_uring_queue_exit(ring);
-  delete ring;
-}
-
-WriteQueue::Ring WriteQueue::take_ring() {
+Uring WriteQueue::take_ring() {
   const Lock lock(mutex_);
   if (!idle_.empty()) {
-    Ring ring = std::move(idle_.back());
+    Uring ring = std::move(idle_.back());
     idle_.pop_back();
     return ring;
   }
-  auto ring = std::make_unique<io_uring>();
-  forbidden_ = forbidden_ || io_uring_queue_init(kWriteQueueDepth, ring.get(), 0) != 0;
-  return Ring(forbidden_ ? nullptr : ring.release());
+  Uring ring = forbidden_ ? nullptr : open_uring(kWriteQueueDepth);
+  forbidden_ = !ring;
+  return ring;
 }
 
 Result<std::vector<Device::Write>> WriteQueue::write(int fd,
                                                      std::span<const Device::Write> writes) {
-  Ring ring = take_ring();
+  Uring ring = take_ring();
   std::vector<Device::Write> undone;
   Status failure;
   while (!writes.empty() && ring) {

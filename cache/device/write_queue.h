@@ -1,14 +1,18 @@
+// Hands many writes to the kernel at once, with io_uring, so that an SSD works on them side by
+// side.
+//
+// Any number of threads may call it. Each call blocks, on an io_uring instance of its own, so
+// callers do not wait for each other. The writes are not flushed.
 #pragma once
+
+#include <vector>
 
 #include "cache/base/mutex.h"
 #include "cache/device/device.h"
-
-struct io_uring;
+#include "cache/device/uring.h"
 
 namespace dormouse {
 
-// Hands many writes to the kernel at once, with io_uring, so that an SSD works on them side by
-// side. Thread-safe; callers do not wait for each other.
 class WriteQueue {
  public:
   // Returns the writes that are still to be done by other means: those cut short, or all of them
@@ -16,15 +20,11 @@ class WriteQueue {
   Result<std::vector<Device::Write>> write(int fd, std::span<const Device::Write> writes);
 
  private:
-  struct CloseRing {
-    void operator()(io_uring* ring) const;
-  };
-  using Ring = std::unique_ptr<io_uring, CloseRing>;
-  // Null if there is none to be had. Rings are made on first use, which is after any fork.
-  Ring take_ring();
+  // Null where io_uring is forbidden. Rings are made on first use, which is after any fork.
+  Uring take_ring();
 
   Mutex mutex_;
-  std::vector<Ring> idle_ GUARDED_BY(mutex_);
+  std::vector<Uring> idle_ GUARDED_BY(mutex_);
   bool forbidden_ GUARDED_BY(mutex_) = false;
 };
 
