@@ -8,16 +8,19 @@ namespace {
 
 constexpr Duration kConsultInterval = 1s;
 constexpr Duration kWriteCheckInterval = 10s;
-// In a longer time without an answer, etcd may have been restored.
+// If etcd has not answered for longer than this, it may have been restored meanwhile.
 constexpr Duration kLongestGap = 2 * kConsultInterval;
 // The first request may fail only because etcd is slow.
 constexpr int kAttemptsAtStart = 2;
-// The peer consults as often, so by then it has had three chances to correct the record.
+// The peer consults etcd just as often, so in four rounds it has three chances to correct the
+// record.
 constexpr int kRoundsAfterGap = 4;
-// One round may fall between the active node's change of the record and its word to the standby.
+// A single mismatch is normal if the active node has changed the record and not yet told its
+// standby.
 constexpr int kRoundsToCallItBarred = 2;
 
-// The record's word on the peer is kept where it is later than ours, since it is evidence.
+// If the stored record has a later generation of the peer than this node knows of, that generation
+// is kept, since it may be the only evidence of a rollback.
 peer::PairRecord record_for(const peer::Membership& membership, const peer::Report& own,
                             const peer::PairRecord& stored) {
   peer::PairRecord next;
@@ -122,7 +125,7 @@ Result<peer::Membership> Arbitration::claim(Instant peer_last_heard) {
   if (is_rolled_back(own, stored))
     return fail(Fault::refused, "etcd knows of a later state of this node");
   if (!arbiter_allows_claim(own, stored)) {
-    TRY(remember_exclusion(own, stored));
+    TRY(store_if_left_out(own, stored));
     const uint64_t epoch = std::max(stored.membership().epoch(), own.state().left_out_in_epoch());
     return fail(Fault::refused,
                 "the peer has gone on alone in epoch {}, and may have writes that this node lacks; "
@@ -145,10 +148,11 @@ Result<peer::Membership> Arbitration::claim(Instant peer_last_heard) {
 Status Arbitration::consult() {
   const IoGuard guard(consult_lock_);
   TRY_ASSIGN(const Arbiter::Entry entry, read());
-  // Taken after the read: if we are alone now, what was read is no claim that the peer acted on.
+  // The report is taken after the read. If this node is the sole member at this later time, the
+  // peer cannot have acted on any claim that the read has found.
   const peer::Report own = pair_state_.report();
   if (is_rolled_back(own, entry.record)) return {};
-  if (!own.active()) return remember_exclusion(own, entry.record);
+  if (!own.active()) return store_if_left_out(own, entry.record);
   return should_publish(own, entry.record) ? publish(entry, own) : Status();
 }
 
@@ -160,19 +164,20 @@ Status Arbitration::publish(const Arbiter::Entry& entry, const peer::Report& own
   TRY(write(entry, next));
   if (!renewed) return {};
   return pair_state_.update([&](peer::PairState& state) {
-    // A standby of the first release may have joined meanwhile, and with that one no id is kept.
+    // A standby of the first release may have joined meanwhile, and such a pair keeps no id.
     const bool keeps_no_id = state.membership().standby() != 0 && state.record_id() == 0;
     if (state.membership().epoch() != epoch_of(own) || keeps_no_id) return;
     state.set_record_id(next.id());
-    // A standby that joins later is told first.
+    // A standby that joins later is told the id before it becomes a member.
     state.set_record_id_pending(state.membership().standby() != 0);
   });
 }
 
-Status Arbitration::remember_exclusion(const peer::Report& own, const peer::PairRecord& stored) {
+Status Arbitration::store_if_left_out(const peer::Report& own, const peer::PairRecord& stored) {
   const uint64_t epoch = stored.membership().epoch();
-  // An active node must stop serving first, a standby's peer will overrule the record, a sole
-  // member needs no claim, and a stalled cache cannot store anything.
+  // Nothing is stored in four cases. An active node must stop serving first. A standby's active
+  // peer will overwrite the record. A sole member needs no claim. A stalled cache cannot store
+  // anything.
   if (own.active() || own.in_session() || arbiter_allows_claim(own, stored) ||
       is_sole_member(own) || own.cache_stalled() ||
       epoch <= std::max(epoch_of(own), own.state().left_out_in_epoch()))

@@ -1,66 +1,43 @@
+// A Pair manages one node's role, with or without a peer. It decides whether the node may serve,
+// runs the sessions with the peer, and opens and closes the gate that clients' requests pass.
+//
+// Any thread may call it, but one thread calls start(), leave() and abort(). When a command that
+// changes the role succeeds, the change is durable.
+//
+// This class only connects the parts. Read role_machine.h first, which has the invariants.
+//
+//   deciding, with no I/O   RoleMachine, rules.h, command_rules.h, state_changes.h, Redial
+//   starting a change       Supervisor (the node itself), PeerHandler (the peer),
+//                           Promotion and PairCommands (the operator)
+//   making the change       Transitions, Sessions, Arbitration (etcd)
+//   reaching the peer       PeerListener, PeerService, PeerReports, DialCheck
+//   reporting               StatusBoard, StatusReporter
 #pragma once
 
-#include "replication/role/arbitration.h"
-#include "replication/role/peer_service.h"
-#include "replication/role/redial.h"
-#include "replication/role/rules.h"
-#include "replication/session/verify.h"
+#include "replication/role/commands.h"
+#include "replication/role/peer_handler.h"
+#include "replication/role/promotion.h"
+#include "replication/role/supervisor.h"
 
 namespace dormouse {
 
-enum class Role { single, active, standby, waiting };
-enum class PeerState { in_sync, syncing, absent };
-const char* name_of(Role role);
-const char* name_of(PeerState state);
-
-struct PairStatus {
-  Role role = Role::waiting;
-  uint64_t epoch = 0;
-  std::string reason;  // why it is waiting
-  bool demoted = false;
-  bool promotable = false;  // by its own record, it has every flushed write
-  PeerState peer_state = PeerState::absent;
-  std::string peer_name;
-  std::string peer_nbd_listen;
-  std::string peer_problem;
-  bool peer_refused = false;  // the problem will not repair itself
-  bool peer_disk_failed = false;
-  std::string transport;
-  std::string transport_reason;
-  uint64_t resync_bytes_left = 0;
-  uint64_t resync_total_bytes = 0;
-  std::optional<Duration> resync_time_left;
-  Status arbiter;
-  // All that is wrong with this node, its devices, etcd and the peer.
-  Problems problems;
-};
-
-struct PromoteOptions {
-  bool initial = false;
-  bool force = false;
-  bool overwrite_peer = false;
-  bool accept_data_loss = false;
-  bool skip_fence = false;
-};
-
-// A node's role, with or without a peer: it applies the rules, runs the sessions, and opens and
-// closes the gate. Thread-safe.
-class Pair final : private PeerService::Owner {
+class Pair {
  public:
   // `on_role` is told, in order, when the node starts and stops serving. It must not block.
   static Result<std::unique_ptr<Pair>> open(PairContext context,
                                             std::function<void(bool serving)> on_role);
   void start();
-  // Stops serving, and hands over to the peer or signs out with it, so that it goes on at once.
-  void leave();
-  // Makes every call that waits give up. Abort the engine first. Without leave() this is as good
-  // as a kill.
+  // Stops serving for good. An active node switches over and a standby withdraws, so that the peer
+  // goes on at once.
+  void leave() { commands_.leave(); }
+  // Makes every call that waits give up. Abort the engine first. Without an earlier leave(), the
+  // peer sees the same as if this node had been killed.
   void abort();
-  ~Pair() override;
+  ~Pair() { abort(); }
 
   Gate& gate() { return gate_; }
-  PairStatus status() const;
-  // See PairState.
+  PairStatus status() const { return reporter_.status(); }
+  // These values let a gateway tell whether answered writes may have been lost. See PairState.
   struct History {
     uint64_t origin;  // the same on both nodes, and before and after pairing
     uint64_t flushed;
@@ -68,111 +45,53 @@ class Pair final : private PeerService::Owner {
     uint64_t epoch;
   };
   History history() const;
-  const MirrorCounters& counters() const { return counters_; }
+  const MirrorCounters& counters() const { return sessions_.counters(); }
 
-  // The operator's commands.
-  Status promote(const PromoteOptions& options);
+  // The rest are the operator's commands. command_rules.h says when they are refused.
+  Status promote(const PromoteOptions& options) { return promotion_.promote(options); }
   // For a cluster manager. Drops the clients, and admits none until the next promote() or
   // take_switchover(), whatever this node's role in the pair is meanwhile.
   Status demote();
-  Status switchover();
-  // On the standby: asks the active for a switchover.
-  Status take_switchover();
-  Status drain();
+  // For the active node. Hands over to the standby, and waits until this node is the new standby.
+  Status switchover() { return commands_.switchover(); }
+  // For the standby. Asks the active node for a switchover, and waits until this node serves.
+  Status take_switchover() { return commands_.take_switchover(); }
+  // Writes all dirty data to the disks. An active node has its standby do the same.
+  Status drain() { return commands_.drain(); }
   // Runs `change`, which adds, removes or grows volumes, with no session in progress. A standby
-  // signs out first, and joins again once the active has the same volumes.
-  Status reconfigure(const std::function<Status()>& change);
-  Result<VerifyFindings> verify(const VerifyOptions& options, const Progress& progress);
+  // withdraws first, and joins again once the active node has the same volumes.
+  Status reconfigure(const std::function<Status()>& change) {
+    return commands_.reconfigure(change);
+  }
+  Result<VerifyFindings> verify(const VerifyOptions& options, const Progress& progress) {
+    return commands_.verify(options, progress);
+  }
 
  private:
   Pair(PairContext context, std::function<void(bool)> on_role);
-
-  void hear(const peer::Report& other) override;
-  peer::Reply follow(uint64_t session, const peer::Report& active) override;
-  Status give_way() override;
-  std::shared_ptr<StandbySession> follower() const override { return follower_.get(); }
-
-  Duration step();
-  Duration step_single();
-  Duration step_active();
-  Duration step_inactive();
-
-  Duration keep_up();
-  Status listen();
-  void test_dialing();
-  Problems own_problems() const;
-  Problems all_problems(const PairStatus& status, const peer::HealthReport& peers_health) const;
-
-  // These need decisions_.
-  // True if etcd or `other`, which may be null, shows that this node has gone back in time. It has
-  // then stopped serving.
-  bool notice_rollback(const peer::Report* other);
-  void heed_arbiter(const peer::Report& own);
-  void note_topology(peer::PairState& state) const;
-  Status fit_volumes_to(const peer::Report& active);
-  void act(const Decision& decision, const peer::Report* other);
-  Status claim(const std::string& why);
-  Status begin_epoch(const peer::Membership& membership, const std::string& why);
-  Status record_sole_member(const peer::Report& other, uint64_t epoch);
-  Status yield_to(const peer::Report& other);
-  Status hand_over();
-  Status sign_out();
-  void step_down(const std::string& why);
-  void stop_serving();
-  void become_inactive(const std::string& why);
-  void start_lead();
-  void end_lead(const Status& reason);
-  void end_following(const Status& reason);
-  Status fence_peer();
-
-  void admit_clients();
-  Status become_active(const PromoteOptions& options);
-  Status promote_initial(const PromoteOptions& options);
-  Status promote_by_force(const PromoteOptions& options);
-  Result<peer::Report> probe();
-  std::optional<peer::Report> session_partner() const;
-  std::shared_ptr<Replica> in_sync_replica() const;
-  void set_peer_problem(const Status& problem);
+  ActiveSession::Options session_hooks();
+  std::function<void()> supervisor_waker();
+  // Does the periodic work that may wait for I/O, and so must stay off the Supervisor's thread.
+  Duration keep_house();
 
   PairContext context_;
-  Runtime& runtime_;
-  const PairSettings& settings_;
-  const std::function<void(bool)> on_role_;
   PairStateStore pair_state_;
   Gate gate_;
   Arbitration arbitration_;
-  MirrorCounters counters_{};
-
-  Shared<std::shared_ptr<ActiveSession>> lead_;
-  Shared<std::shared_ptr<StandbySession>> follower_;
-  Shared<std::optional<peer::Report>> heard_;
-  Shared<std::string> reason_;
-  Shared<std::string> peer_name_;
-  Shared<Status> peer_problem_;
-  Shared<Status> listen_failure_;
-  Shared<Status> dial_failure_;
-  std::atomic<uint64_t> disk_check_bytes_left_ = 0;
-  Closer closer_;  // for the operator's commands
-
-  IoLock decisions_;  // held while the role or the pair_state's membership changes, and over these:
-  std::shared_ptr<ActiveSession> ended_lead_;  // until its threads finish
-  bool leaving_ = false;
-  bool deposed_ = false;    // a sole member, but another node was forced
-  Instant promised_until_;  // the peer's lease
-  Instant alone_since_;
-  bool drain_due_ = false;
-  Redial redial_;
-  Instant claim_at_;
-  Instant peer_last_heard_;  // in a session
-  bool witnessed_ = false;   // since this node started, the peer has checked its generation
-
-  // The upkeep's own, once it has started.
-  std::unique_ptr<PeerService> service_;
-  Instant dial_test_at_;
-  bool dial_failed_once_ = false;
-
-  Worker upkeep_;
-  Worker supervisor_;
+  RoleLock role_lock_;
+  StatusBoard board_;
+  PeerReports reports_;
+  Sessions sessions_;
+  Transitions transitions_;
+  PeerHandler peer_handler_;
+  PeerListener listener_;
+  DialCheck dial_check_;
+  StatusReporter reporter_;
+  Closer stopping_;
+  Promotion promotion_;
+  PairCommands commands_;
+  Worker housekeeper_;
+  Supervisor supervisor_;
 };
 
 }  // namespace dormouse

@@ -5,11 +5,11 @@
 
 namespace dormouse {
 
-PeerService::PeerService(PairContext& context, PairStateStore& pair_state, Owner& owner,
+PeerService::PeerService(PairContext& context, PairStateStore& pair_state, Handler& handler,
                          std::unique_ptr<Listener> listener)
     : context_(context),
       pair_state_(pair_state),
-      owner_(owner),
+      handler_(handler),
       server_(context.runtime, std::move(listener),
               [this](auto& connection) { serve(connection); }) {}
 
@@ -25,12 +25,12 @@ void PeerService::serve(ConnectionServer::Connection& connection) {
 
   Conversation conversation{connection.channel};
   for (;;) {
-    // A session closes its own connections; others must not linger after a silent death.
+    // A session closes its own connections. Any other connection needs a deadline, or it would
+    // stay open for ever after the peer had died silently.
     const Duration patience =
         conversation.disk_check ? 2 * kDiskRequestLimit : 2 * settings.timeout;
     peer::Request request;
-    if (!receive_message(channel, request,
-                         conversation.follower ? kNever : runtime.now() + patience)
+    if (!receive_message(channel, request, conversation.session ? kNever : runtime.now() + patience)
              .ok())
       break;
     Result<peer::Reply> answered = answer(conversation, request);
@@ -42,19 +42,19 @@ void PeerService::serve(ConnectionServer::Connection& connection) {
     }
     if (!send_message(channel, reply, runtime.now() + settings.slow_timeout).ok()) break;
   }
-  if (conversation.follower)
-    conversation.follower->closer().close(fail(Fault::io, "connection closed"));
+  if (conversation.session)
+    conversation.session->closer().close(fail(Fault::io, "connection closed"));
 }
 
 Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::Request& request) {
   peer::Reply reply;
   if (request.has_probe()) {
-    owner_.hear(request.probe());
+    handler_.hear(request.probe());
     *reply.mutable_report() = fitted_to(pair_state_.report(), request.probe());
     return reply;
   }
-  if (request.has_hand_over()) {
-    TRY(owner_.give_way());
+  if (request.has_switch_over()) {
+    TRY(handler_.switch_over());
     return reply;
   }
   if (request.has_begin_disk_check()) {
@@ -66,19 +66,19 @@ Result<peer::Reply> PeerService::answer(Conversation& conversation, const peer::
   }
   if (request.session() == 0 && conversation.disk_check)
     return answer_read(context_, *conversation.disk_check, request);
-  if (request.has_attach()) reply = owner_.follow(request.session(), request.attach());
+  if (request.has_attach()) reply = handler_.attach(request.session(), request.attach());
 
-  if (!conversation.follower) {
-    const std::shared_ptr<StandbySession> current = owner_.follower();
+  if (!conversation.session) {
+    const std::shared_ptr<StandbySession> current = handler_.standby_session();
     if (current && current->session() == request.session()) {
-      conversation.follower = current;
+      conversation.session = current;
       current->closer().watch(conversation.channel);
     }
   }
   if (request.has_attach()) return reply;
-  if (!conversation.follower) return fail(Fault::refused, "the session has ended");
-  if (!request.has_open_stream()) return conversation.follower->answer(request);
-  conversation.follower->run_stream(conversation.channel, request.open_stream());
+  if (!conversation.session) return fail(Fault::refused, "the session has ended");
+  if (!request.has_open_stream()) return conversation.session->answer(request);
+  conversation.session->run_stream(conversation.channel, request.open_stream());
   return reply;
 }
 

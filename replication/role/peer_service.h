@@ -1,3 +1,6 @@
+// Answers the peer's connections, each on a thread of its own. It authenticates a connection, and
+// then passes each request either to the current StandbySession or, if the request concerns this
+// node's role, to the Handler. One thread calls start() and stop().
 #pragma once
 
 #include "replication/link/connection_server.h"
@@ -5,22 +8,22 @@
 
 namespace dormouse {
 
-// Answers the peer's connections. It authenticates them and routes their requests; who may lead
-// this node is for its owner to say.
 class PeerService {
  public:
-  class Owner {
+  class Handler {
    public:
-    virtual ~Owner() = default;
+    virtual ~Handler() = default;
+    // The peer has sent its report in a probe.
     virtual void hear(const peer::Report& other) = 0;
-    // The reply carries this node's report, whether or not it follows.
-    virtual peer::Reply follow(uint64_t session, const peer::Report& active) = 0;
-    // Hands over to the standby.
-    virtual Status give_way() = 0;
-    virtual std::shared_ptr<StandbySession> follower() const = 0;
+    // The peer asks this node to be its standby. The reply carries this node's report, even if the
+    // node refuses.
+    virtual peer::Reply attach(uint64_t session, const peer::Report& active) = 0;
+    // The standby asks this node for a switchover.
+    virtual Status switch_over() = 0;
+    virtual std::shared_ptr<StandbySession> standby_session() const = 0;
   };
 
-  PeerService(PairContext& context, PairStateStore& pair_state, Owner& owner,
+  PeerService(PairContext& context, PairStateStore& pair_state, Handler& handler,
               std::unique_ptr<Listener> listener);
   void start() { server_.start(); }
   void stop() { server_.stop(); }
@@ -28,15 +31,15 @@ class PeerService {
  private:
   struct Conversation {
     std::shared_ptr<Channel> channel;
-    std::optional<Translation> disk_check;
-    std::shared_ptr<StandbySession> follower;
+    std::optional<Translation> disk_check;  // set if the peer is checking our disks
+    std::shared_ptr<StandbySession> session;
   };
   void serve(ConnectionServer::Connection& connection);
   Result<peer::Reply> answer(Conversation& conversation, const peer::Request& request);
 
   PairContext& context_;
   PairStateStore& pair_state_;
-  Owner& owner_;
+  Handler& handler_;
   ConnectionServer server_;
 };
 

@@ -3,7 +3,8 @@
 namespace dormouse {
 namespace {
 constexpr Duration kRdmaBar = 5min;
-constexpr Duration kRefusedRedialDelay = 1h;  // vetting reads both nodes' disks
+// A disk check that was refused would read both nodes' disks again, with the same result.
+constexpr Duration kRefusedRedialDelay = 1h;
 }  // namespace
 
 // A peer that has just come back, or has been changed, is worth another try at once.
@@ -12,6 +13,7 @@ void Redial::note_heard(const peer::Report& other, Instant now) {
 }
 
 void Redial::note_failure(const Status& failure, const ActiveSession::View& session, Instant now) {
+  // The standby may be the first to see RDMA fail, and its errors arrive only as text.
   if (session.transport == "rdma" && failure.message().find("RDMA") != std::string::npos) {
     rdma_failure_ = failure.message();
     rdma_barred_until_ = now + kRdmaBar;

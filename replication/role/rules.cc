@@ -10,7 +10,7 @@ bool same_pair(const peer::Report& a, const peer::Report& b) {
   return a.state().pair_id() == b.state().pair_id() && a.node() != b.node();
 }
 
-bool has_yielded_to(const peer::Report& giver, const peer::Report& taker) {
+bool has_handed_over(const peer::Report& giver, const peer::Report& taker) {
   return names_only(membership_of(giver), taker.node()) && epoch_of(giver) > epoch_of(taker) &&
          !taker.state().half_synced() && !giver.state().rolled_back();
 }
@@ -19,7 +19,8 @@ bool has_gone_on(const peer::Report& other, const peer::Report& own) {
   return membership_of(other).active() == other.node() && epoch_of(other) > epoch_of(own);
 }
 
-// A sole member's epoch ends only by its own act, so a peer that follows another has been forced.
+// Returns whether both nodes may have served alone. Only a sole member itself can end its epoch, so
+// if the peer also names itself as active, an operator has forced one of the two.
 bool has_diverged(const peer::Report& sole, const peer::Report& other) {
   return is_sole_member(sole) && membership_of(other).active() == other.node() &&
          !other.state().rolled_back() &&
@@ -42,13 +43,13 @@ std::string divergence(const peer::Report& a, const peer::Report& b) {
       a.name(), b.name());
 }
 
-// Neither is active, and neither is a sole member.
-bool should_yield(const peer::Report& own, const peer::Report& other) {
-  // A yield cannot be taken back if the peer then loses power.
+// Chooses which node serves when neither is active and neither is a sole member.
+bool should_hand_over(const peer::Report& own, const peer::Report& other) {
+  // A handover cannot be taken back, so the peer must not have writes that a power cut could lose.
   if (other.unflushed() || other.cache_failed() || other.cache_stalled() ||
       other.state().rolled_back() || epoch_of(own) > epoch_of(other))
     return false;
-  // Both were stopped at once, and each handed over to the other.
+  // The handovers cross if both nodes are stopped at once, and each hands over to the other.
   const bool crossed = epoch_of(own) == epoch_of(other) &&
                        names_only(membership_of(own), other.node()) &&
                        names_only(membership_of(other), own.node()) && !other.state().half_synced();
@@ -60,15 +61,17 @@ bool should_yield(const peer::Report& own, const peer::Report& other) {
   return crossed ? own.node() < other.node() : membership_of(other).active() == other.node();
 }
 
-// Restarted with other settings, it cannot follow the active node, which may be waiting for it.
-bool must_sign_out(const peer::Report& own, const peer::Report& other) {
+// A standby that has restarted with other settings cannot attach, but the active node may be
+// holding writes for it.
+bool must_withdraw(const peer::Report& own, const peer::Report& other) {
   return other.active() && !is_sole_member(other) && epoch_of(own) == epoch_of(other) &&
          is_member(own) && !check_compatible(own, other).ok();
 }
 
-// Trouble that passes can strike both nodes at once, and each would then leave the other behind. So
-// only the arbiter, or having been the active node, lets one act on it.
-bool failed_beside(const peer::Report& own, const peer::Report& other) {
+// Returns whether this node may go on without a peer that reports a failure. Trouble that passes
+// can strike both nodes at once, and each would then exclude the other. So a node may act on such
+// trouble only if etcd will choose between them, or if it was the active node.
+bool may_exclude(const peer::Report& own, const peer::Report& other) {
   const bool in_trouble = other.saturated() || other.cache_stalled();
   const bool may_judge = own.has_arbiter() || membership_of(own).active() == own.node();
   return (other.cache_failed() || other.state().rolled_back() || (in_trouble && may_judge)) &&
@@ -80,7 +83,7 @@ const char* failure_of(const peer::Report& other) {
                                      : "a device of the peer has failed";
 }
 
-Decision wait_for(std::string reason) { return {Move::none, std::move(reason)}; }
+Decision wait_for(std::string reason) { return {Move::wait, std::move(reason)}; }
 
 }  // namespace
 
@@ -103,27 +106,30 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
   }
   if (other != nullptr && is_rolled_back(*other, own)) {
     if (other->active()) return wait_for("the peer has gone back in time, and must stop serving");
-    other = nullptr;  // until it has taken note, nothing that it says can be believed
+    // Until the peer has recorded its rollback, nothing that it says can be believed.
+    other = nullptr;
   }
   if (other != nullptr && !same_pair(own, *other)) other = nullptr;
   // A clone must neither hand over nor take over on the original's behalf.
   if (other != nullptr && other->in_session() && !other->cache_stalled())
     return wait_for("the peer is still in a session; if that lasts, this node is a clone");
-  if (other != nullptr && has_yielded_to(*other, own)) return {Move::adopt, "the peer handed over"};
+  if (other != nullptr && has_handed_over(*other, own))
+    return {Move::accept_handover, "the peer handed over"};
   if (is_sole_member(own)) {
     if (other == nullptr || !has_diverged(own, *other))
       return {Move::resume, "it alone has every write"};
     return wait_for(divergence(own, *other));
   }
   if (other != nullptr && !other->active() && !is_sole_member(*other) &&
-      should_yield(own, *other)) {
-    return {Move::yield, "the peer has every write"};
+      should_hand_over(own, *other)) {
+    return {Move::hand_over, "the peer has every write"};
   }
-  if (other != nullptr && must_sign_out(own, *other))
-    return {Move::yield, "the nodes' configurations differ"};
-  // The arbiter may never have heard of that epoch, and would grant a claim.
+  if (other != nullptr && must_withdraw(own, *other))
+    return {Move::hand_over, "the nodes' configurations differ"};
+  // This node must store the peer's epoch, since etcd may never have heard of that epoch and would
+  // then grant a claim.
   if (other != nullptr && is_member(own) && has_gone_on(*other, own))
-    return {Move::stand_aside, fmt::format("node \"{}\" has gone on alone", other->name())};
+    return {Move::record_exclusion, fmt::format("node \"{}\" has gone on alone", other->name())};
 
   const std::string& last_active = membership_of(own).active_name();
   if (own.state().half_synced())
@@ -132,7 +138,7 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
   if (!is_member(own))
     return wait_for(
         fmt::format("node \"{}\" may have writes that this one lacks; start it", last_active));
-  const bool peer_failed = other != nullptr && failed_beside(own, *other);
+  const bool peer_failed = other != nullptr && may_exclude(own, *other);
   if (other != nullptr && !peer_failed && !(overdue && own.has_arbiter() && !own.lost_memory()))
     return wait_for("agreeing with the peer who serves");
   if (own.lost_memory() && !(peer_failed && other->state().rolled_back())) {
@@ -142,28 +148,36 @@ Decision decide_when_inactive(const peer::Report& own, const peer::Report* other
   }
   if (own.has_arbiter())
     return {Move::claim, peer_failed ? failure_of(*other) : "the peer is gone"};
-  if (peer_failed) return {Move::take_over, failure_of(*other)};
+  if (peer_failed) return {Move::exclude_peer, failure_of(*other)};
   return wait_for(
       "the peer is gone and there is no etcd; if it is down, run `dormouse promote --force`");
 }
 
 Decision decide_when_active(const peer::Report& own, const peer::Report& other) {
   if (!same_pair(own, other) || is_rolled_back(other, own)) return {};
-  if (has_yielded_to(other, own)) return {Move::adopt, "the peer signed out"};
+  if (has_handed_over(other, own)) return {Move::accept_handover, "the standby withdrew"};
   if (is_sole_member(own)) {
     const bool loses = has_diverged(own, other) && other.active() && outranks(other, own);
     return loses ? Decision{Move::step_down, divergence(own, other)} : Decision();
   }
   if (has_gone_on(other, own))
     return {Move::step_down, fmt::format("node \"{}\" has taken over", other.name())};
-  if (!own.has_arbiter() && failed_beside(own, other) &&
-      includes(membership_of(own), other.node())) {
-    return {Move::take_over, failure_of(other)};
+  if (!own.has_arbiter() && may_exclude(own, other) && includes(membership_of(own), other.node())) {
+    return {Move::exclude_peer, failure_of(other)};
   }
   return {};
 }
 
-Status check_nothing_unwritten(const peer::Report& standby) {
+bool offers_handover(const peer::Report& other, const peer::Report& own) {
+  return decide_when_inactive(own, &other, false).move == Move::accept_handover;
+}
+
+uint64_t next_epoch(const peer::PairState& own, const peer::Report* other, uint64_t etcd_epoch) {
+  const uint64_t peers_epoch = other != nullptr ? epoch_of(*other) : 0;
+  return std::max({own.membership().epoch(), peers_epoch, etcd_epoch}) + 1;
+}
+
+Status check_cache_may_be_dropped(const peer::Report& standby) {
   if (!standby.shared_disks() || !standby.dirty_before_pairing()) return {};
   return fail(Fault::refused,
               "node \"{}\" has dirty data from before the pair; promote that node instead, or lose "
@@ -171,7 +185,7 @@ Status check_nothing_unwritten(const peer::Report& standby) {
               standby.name());
 }
 
-Status may_follow(const peer::Report& own, const peer::Report& active) {
+Status check_may_be_standby(const peer::Report& own, const peer::Report& active) {
   TRY(check_neither_is_rolled_back(own, active));
   TRY(check_compatible(own, active));
   if (own.active()) return fail(Fault::refused, "node \"{}\" is active too", own.name());
@@ -184,7 +198,7 @@ Status may_follow(const peer::Report& own, const peer::Report& active) {
                 "a disk of node \"{}\" has failed, and its cache cannot make up for it",
                 own.name());
   if (active.state().may_overwrite_peer()) return {};
-  if (own.state().pair_id() == 0) return check_nothing_unwritten(own);
+  if (own.state().pair_id() == 0) return check_cache_may_be_dropped(own);
   if (!same_pair(own, active)) {
     return fail(Fault::refused,
                 "node \"{}\" belongs to another pair; format it, or run `dormouse promote "
@@ -205,10 +219,19 @@ Status may_follow(const peer::Report& own, const peer::Report& active) {
   return {};
 }
 
+bool stays_member(const peer::Report& own, const peer::Report& active) {
+  return own.state().pair_id() == active.state().pair_id() && epoch_of(own) == epoch_of(active) &&
+         membership_of(own).active() == active.node() &&
+         membership_of(own).standby() == own.node() &&
+         membership_of(active).standby() == own.node() && is_member(own);
+}
+
 bool arbiter_allows_claim(const peer::Report& own, const peer::PairRecord& stored) {
   const peer::Membership& members = stored.membership();
   if (own.state().left_out_in_epoch() > std::max(epoch_of(own), members.epoch())) return false;
-  // The active node records a standby before it tells it, and drops it only by a new epoch.
+  // etcd may have missed that this node joined. The active node stores a standby before it tells
+  // the standby, and drops it only by a new epoch, so within one epoch this node's own state is
+  // right.
   const bool missed_join = is_member(own) && members.epoch() == epoch_of(own) &&
                            names_only(members, membership_of(own).active());
   return members.epoch() < epoch_of(own) || includes(members, own.node()) || missed_join;
@@ -217,7 +240,8 @@ bool arbiter_allows_claim(const peer::Report& own, const peer::PairRecord& store
 bool arbiter_deposes(const peer::Report& own, const peer::PairRecord& stored) {
   const peer::Membership& members = stored.membership();
   if (members.epoch() < epoch_of(own) || members.active() == own.node()) return false;
-  // A sole member's peer cannot have acted on a mere claim; the arbiter granted it too late.
+  // If this node is the sole member, a claim by the peer reached etcd too late for the peer to act
+  // on it. The peer has served only if it was forced, or if it has said so in the record.
   return !is_sole_member(own) ||
          ((members.forced() || stored.serving()) && !own.state().may_overwrite_peer());
 }
@@ -233,7 +257,7 @@ bool has_published(const peer::Report& own, const peer::PairRecord& stored) {
 }
 
 bool should_publish(const peer::Report& own, const peer::PairRecord& stored) {
-  // A node that hands over has recorded that before it stops being active.
+  // During a switchover the node is still active, but its state already names the peer.
   if (membership_of(own).active() != own.node() || arbiter_deposes(own, stored)) return false;
   const auto is_current = [&](const peer::Generation& seen) {
     return seen.node() == own.node() &&
@@ -246,7 +270,7 @@ bool should_publish(const peer::Report& own, const peer::PairRecord& stored) {
   return !up_to_date && (is_sole_member(own) || stored.membership().epoch() <= epoch_of(own));
 }
 
-// A new id in each epoch also tells an etcd from a copy of it that only one node has moved to.
+// The id changes in each epoch. If only one node is moved to a copy of etcd, the ids then differ.
 bool needs_new_record_id(const peer::Report& own, const peer::PairRecord& stored) {
   const uint64_t id = own.state().record_id();
   return is_sole_member(own) ? id == 0 || stored.id() != id || !has_published(own, stored)

@@ -9,13 +9,14 @@ Result<bool> disks_are_shared(const Superblock& superblock, const PairSettings& 
   if (settings.shared_disks || !state.ParseFromString(superblock.pair_state) ||
       state.pair_id() == 0)
     return settings.shared_disks;
-  // The first release did not record its topology, but it sampled only disks of its own.
+  // The first release did not record its topology, but it stored samples of a disk only if the
+  // disk was not shared.
   const auto sampled = [](const VolumeRecord& volume) { return !volume.samples.empty(); };
   const bool was_shared = state.topology() == peer::UNRECORDED
                               ? std::ranges::none_of(superblock.volumes, sampled)
                               : state.topology() == peer::SHARED;
-  const bool has_them_alone = names_only(state.membership(), superblock.cache_id) &&
-                              !state.rolled_back() && (settings.paired || !state.in_pair());
+  const bool has_them_alone =
+      is_sole_member(state, superblock.cache_id) && (settings.paired || !state.in_pair());
   if (!was_shared || has_them_alone) return false;
   if (!settings.paired) return true;
   return fail(Fault::refused,

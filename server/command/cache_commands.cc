@@ -1,6 +1,7 @@
 // The commands that work on a stopped node's cache: format, drain, rebind and inspect.
 #include <nlohmann/json.hpp>
 
+#include "replication/role/command_rules.h"
 #include "replication/role/rules.h"
 #include "replication/role/topology.h"
 #include "server/command/commands.h"
@@ -35,7 +36,7 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   Engine& engine = *storage.engine;
   const Superblock superblock = engine.status().superblock();
   const peer::PairState state = pair_state_of(superblock);
-  const bool sole = names_only(state.membership(), superblock.cache_id) && !state.rolled_back();
+  const bool sole = is_sole_member(state, superblock.cache_id);
   TRY_ASSIGN(const bool shared, disks_are_shared(superblock, config.pair));
   if (config.pair.shared_disks &&
       make_tcp_network(runtime)->dial(config.pair.peer, runtime.now() + config.pair.timeout).ok()) {
@@ -62,12 +63,7 @@ Status drain_stopped(Runtime& runtime, const Config& config) {
   }
   TRY(storage.close());
   TRY(drained);
-  if (state.pair_id() != 0 &&
-      (!includes(state.membership(), superblock.cache_id) || state.rolled_back())) {
-    return fail(Fault::refused,
-                "this node's cache is drained, but it is not in sync, so its disks may lack "
-                "writes; run `dormouse drain` on its peer");
-  }
+  TRY(check_drained_disks_are_current(state, superblock.cache_id));
   fmt::print("Drained the stopped node's cache.\n");
   if (state.pair_id() != 0 && !sole)
     fmt::print("Its place in the pair: {}.\n", standing(superblock));

@@ -43,7 +43,7 @@ void Saboteur::heal(bool everything) {
   for (size_t node = 0; node < cluster_.size(); ++node) {
     if (now()) cluster_.machine(node).ssd->faults.set({});
     if (now()) cluster_.machine(node).disk_faults.clear();
-    // As a service manager would, after a start that lacked space.
+    // A service manager would restart a node whose start had failed for lack of space.
     const auto& life = cluster_.machine(node).life;
     if (life && life->started && life->started->is(Fault::no_space)) cluster_.kill(node);
     if (now()) cluster_.set_paused(node, false);
@@ -182,7 +182,7 @@ void Saboteur::travel_in_time() {
   kind == 1 && cluster_.options.etcd ? restore_etcd() : restore_node();
 }
 
-// True if the pair is in sync, with no fault in progress, and etcd knows.
+// Returns true if no fault is in progress, the pair is in sync, and etcd's record says so.
 bool Saboteur::calm_down() {
   if (!await_disks().ok()) return false;
   cluster_.runtime.sleep(cluster_.etcd.time_until_quiet() + 2500ms);
@@ -194,7 +194,7 @@ void Saboteur::restore_node() {
   std::optional<Cluster::Backup>& backup = backups_.at(node);
   if (!backup) backup = cluster_.back_up(node, chance(random_, 30));
   if (!calm_down()) return;
-  // Sometimes of just a moment ago.
+  // Sometimes the backup is only a moment old.
   if (chance(random_, 25)) {
     backup = cluster_.back_up(node, chance(random_, 50));
     cluster_.runtime.sleep(std::chrono::milliseconds(pick(random_, 0, 400)));
@@ -203,7 +203,7 @@ void Saboteur::restore_node() {
   const bool etcd_alone_can_tell = cluster_.options.etcd && chance(random_, 30);
   for (const size_t each : {0U, 1U}) cluster_.network.mute(each, etcd_alone_can_tell);
   cluster_.runtime.sleep(std::chrono::milliseconds(pick(random_, 0, 2000)));
-  // A fence may switch it off again.
+  // The node is booted repeatedly, since its peer's fence may switch it off again.
   for (int tenths = 0; tenths < 30; ++tenths) {
     cluster_.boot(node);
     cluster_.runtime.sleep(100ms);
@@ -231,7 +231,7 @@ void Saboteur::restore_etcd() {
   for (const size_t node : {0U, 1U}) {
     const std::optional<PairStatus> status = cluster_.status(node);
     if (!status || status->role != Role::active || cluster_.machine(node).life->stopping) continue;
-    // A deposed node may not know yet, and then it is no witness to what etcd forgets.
+    // A node that has been replaced without knowing it would not correct the restored record.
     if (status->epoch < cluster_.etcd.back_up().front().record.membership().epoch()) continue;
     cluster_.note("restore etcd");
     cluster_.etcd.restore(etcd_backup_);

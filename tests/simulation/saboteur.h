@@ -9,18 +9,18 @@ class Saboteur {
  public:
   explicit Saboteur(Cluster& cluster) : cluster_(cluster), random_(cluster.random()) {}
 
-  // A fault that may overlap any other.
+  // Causes one fault, which may overlap any other.
   void strike();
-  // A restore or a clone. These return only when the node or etcd that went back in time has met a
-  // witness, since nothing can be promised while none is within reach.
+  // Restores a node or etcd from a backup, or boots a clone. It returns only once whatever was
+  // rolled back has met a witness, since nothing can be promised while no witness is in reach.
   void travel_in_time();
-  // What an operator may be doing meanwhile.
+  // Starts one of the commands that an operator may run while the faults go on.
   void do_a_chore();
-  // Mends some of the faults, or all.
+  // Repairs every fault, or a random choice of them.
   void heal(bool everything);
   // Heals until the nodes serve, in sync.
   Status recover();
-  // The same, until every disk works too.
+  // Heals until every disk works too.
   Status await_disks();
 
  private:

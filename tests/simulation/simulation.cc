@@ -3,8 +3,9 @@
 //
 // usage: dormouse-simulation [SEEDS [FIRST [mutant]]]
 //
-// One seed alone prints its whole story. A mutant must be caught doing harm, so for it a pair that
-// merely does not recover passes; and it gets no shared disk, on which it may spin.
+// A run of one seed prints every event. A mutant is a build with one safeguard removed, and must be
+// caught doing harm. With `mutant`, a pair that merely fails to recover therefore passes, and no
+// run has shared disks, on which a mutant may spin for ever.
 #include <malloc.h>
 #include <unistd.h>
 
@@ -78,7 +79,8 @@ Outcome simulate(uint64_t seed, bool verbose, bool mutant) {
     // Timeouts that began before the healing, and claims that etcd grants late, still end sessions.
     if (outcome.status.ok())
       runtime.sleep(std::max<Duration>(cluster.etcd.time_until_quiet(), 1300ms));
-    // So may a full SSD, and the takeover's fence then leaves a node to be switched on again.
+    // A full SSD may end a session too. The takeover's fence then switches a node off, and that
+    // node must be started again.
     if (outcome.status.ok() && options.shared_disks) outcome.status = saboteur.recover();
     // A disk that has come back is tried again only after a while.
     if (outcome.status.ok() && cluster.disks_have_failed) outcome.status = saboteur.await_disks();

@@ -1,4 +1,4 @@
-// An etcd that is not what it seems: another, restored, emptied, full or slow.
+// A pair whose etcd is the wrong cluster, or has been restored or emptied, or is full or slow.
 #include "tests/unit/pair_harness.h"
 
 namespace dormouse::testing {
@@ -41,7 +41,7 @@ TEST(Arbiter, ANodeThatKnewItWasLeftOutStaysOutWhenEtcdIsRestored) {
     const FakeEtcd::Backup backup = cluster.etcd.back_up();
     cluster.kill(1);
     ASSERT_OK(write_random(cluster, {0, 4 * KiB}));
-    cluster.kill(0);  // with its claim in etcd, and perhaps nothing more
+    cluster.kill(0);  // etcd has its claim, but may not know that it served.
     ASSERT_OK(cluster.start(1));
     cluster.runtime.sleep(2s);
     cluster.kill(1);

@@ -194,8 +194,8 @@ TEST(DiskErrors, WithoutEtcdTwoSaturatedNodesNeverBothTakeOver) {
     node.mutable_state()->mutable_membership()->set_active(1);
     node.mutable_state()->mutable_membership()->set_standby(2);
   }
-  EXPECT_EQ(decide_when_inactive(nodes[0], &nodes[1], true).move, Move::take_over);
-  EXPECT_EQ(decide_when_inactive(nodes[1], &nodes[0], true).move, Move::none);
+  EXPECT_EQ(decide_when_inactive(nodes[0], &nodes[1], true).move, Move::exclude_peer);
+  EXPECT_EQ(decide_when_inactive(nodes[1], &nodes[0], true).move, Move::wait);
 }
 
 class Failover : public ::testing::TestWithParam<bool> {

@@ -18,7 +18,7 @@ Range part_of(VolumeId volume, Range offsets) {
   return Range::sized(address_of(volume, offsets.begin), offsets.size());
 }
 
-// As a gateway would: to whichever node takes it, again if it is dropped.
+// Sends the request as a gateway would, to whichever node takes it, and again if it is dropped.
 Status through_failovers(Cluster& cluster, const std::function<Status(size_t node)>& request) {
   const Instant deadline = cluster.runtime.now() + 2min;
   for (size_t node = 0; cluster.runtime.now() < deadline; node = 1 - node) {

@@ -17,7 +17,7 @@ inline uint64_t resync_bytes(Cluster& cluster, size_t node) {
   return cluster.machine(node).life->pair->counters().resync_bytes;
 }
 
-// In order, with spaces between.
+// Returns the kinds of the node's problems in order, separated by spaces.
 inline std::string problem_kinds(Cluster& cluster, size_t node) {
   std::string kinds;
   const PairStatus status = cluster.status(node).value();
@@ -39,7 +39,7 @@ inline bool ever_serves(Cluster& cluster, size_t node, Duration time = 30s) {
   return false;
 }
 
-// A write that both nodes have long since forgotten about.
+// Writes, and then waits until the write is durable on both nodes and neither tracks it any more.
 inline Status write_and_rest(Cluster& cluster, size_t node, Range range = {0, 8 * KiB}) {
   TRY(write_random(cluster, range, node));
   TRY(cluster.flush(node));

@@ -41,7 +41,7 @@ TEST(Initial, RefusesToOverwriteOtherDataUnlessTold) {
     EXPECT_FAILS(promote(cluster, 0, {.initial = true}), "holds other data in \"v1\"");
     EXPECT_EQ(cluster.status(0)->role, Role::waiting);
 
-    // Nor if the peer turns up later.
+    // The peer's data is also safe if the peer appears only after the promotion.
     ASSERT_OK(cluster.stop(1));
     ASSERT_OK(promote(cluster, 0, {.initial = true}));
     ASSERT_OK(cluster.start(1));
@@ -298,7 +298,7 @@ TEST(SharedDisk, AStandbyWhoseCacheIsFullStillTakesOver) {
   with_cluster(options, [](Cluster& cluster) {
     Medium& disk = *cluster.machine(0).disks[0];
     disk.faults.set(failing(Medium::Access::write));
-    // Dirty data that only the standby has, so that it fills up first.
+    // Only the standby gets this dirty data, so that its cache fills up first.
     const Buffer filler = Buffer::zeroed(8 * MiB);
     ASSERT_OK(
         cluster.engine(1).io().execute(IoRequest::write({40 * MiB, 48 * MiB}, filler.span())));

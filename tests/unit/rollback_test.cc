@@ -5,7 +5,7 @@
 namespace dormouse::testing {
 namespace {
 
-// Node 0 serves alone, and node 1 has signed out.
+// Afterwards node 0 serves alone, and node 1 has withdrawn.
 void go_alone(Cluster& cluster) {
   ASSERT_OK(cluster.stop(1));
   ASSERT_OK(write_and_rest(cluster, 0));
@@ -58,7 +58,7 @@ TEST(Rollback, ABackupFromWhenItServedAloneIsKnownByThePeerOrByEtcd) {
       cut_link(cluster, by_etcd);
       cluster.boot(0);
       EXPECT_FALSE(ever_serves(cluster, 0));
-      // Once it knows, it needs no witness.
+      // Once the node has stored its rollback, it stays out even with no witness in reach.
       cluster.etcd.reachable[0] = false;
       cut_link(cluster);
       cluster.kill(0);
@@ -109,7 +109,7 @@ TEST(Rollback, ARestoredNodeThatServedUnseenOverwritesNothingAndIsNotOverwritten
     cluster.restore(0, backup);
     cut_link(cluster);
     ASSERT_OK(cluster.start(0));
-    ASSERT_TRUE(ever_serves(cluster, 0));  // nobody can tell it
+    ASSERT_TRUE(ever_serves(cluster, 0));  // No witness is in reach.
     const std::string own(4 * KiB, 'x');
     ASSERT_OK(
         cluster.engine(0).io().execute(IoRequest::write({64 * KiB, 68 * KiB}, text_bytes(own))));

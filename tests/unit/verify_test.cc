@@ -12,7 +12,7 @@ uint64_t last_sequence(Cluster& cluster) {
   return cluster.engine().components().store->ring.last_sequence();
 }
 
-// Behind the caches, so that nothing of it is cached.
+// Writes straight to the disks, so that none of the data is cached.
 std::string write_to_disks(Cluster& cluster, Range range) {
   std::string data = random_bytes(cluster.random(), range.size());
   cluster.oracle.acknowledge_write(range, cluster.oracle.begin_write(range, text_bytes(data)),
