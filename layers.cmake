@@ -23,11 +23,10 @@ set(layers
     "replication/role"
     "server/config server/protocol server/process"
     "server/tls server/trace server/relay"
-    "server/nbd server/storage"
+    "server/nbd server/storage server/monitor"
     "server/gateway server/node"
-    "server/monitor"
     "server/plugin server/control"
-    "server/scratch server/replay"
+    "server/scratch server/replay server/check"
     "server/drill"
     "server/command")
 
