@@ -17,11 +17,6 @@ constexpr Duration kSizeCheckLimit = 2s;
 // How long the right node may take to show itself, once a wrong one has answered.
 constexpr Duration kTakeoverLimit = 3s;
 
-// These errors say nothing about the request itself, which will be sent again.
-bool means_lost_connection(int error_number) {
-  return error_number == ESHUTDOWN || error_number == ENOTCONN;
-}
-
 }  // namespace
 
 Relay::Relay(Runtime& runtime, RelayOptions options)
@@ -263,7 +258,7 @@ void Relay::close_connections() {
   accepted_ = false;
   answered_.clear();
   while (!sent_.empty()) {
-    Sent newest = std::move(sent_.extract(std::prev(sent_.end())).mapped());
+    SentRequest newest = std::move(sent_.extract(std::prev(sent_.end())).mapped());
     if (!newest.restoring) queued_.push_front(std::move(newest.request));
   }
 }
@@ -321,32 +316,23 @@ void Relay::restore_some() {
 
 void Relay::send(NbdRequest request, bool restoring) {
   const uint64_t id = next_id_++;
-  Sent& sent = sent_[id] = {std::move(request), restoring, unflushed_.total_added(), this, id};
+  SentRequest& sent =
+      sent_[id] = {std::move(request), restoring, unflushed_.total_added(), &answered_, id};
   // Requests that come together share a socket, and so its system calls and wake-ups.
   constexpr size_t kRunLength = 16;
   RemoteConnection& connection =
       *connections_[next_connection_++ / kRunLength % connections_.size()];
   if (!queued_.empty()) connection.hold_packets(true);
-  const nbd_completion_callback completion{[](void* user, int* error) {
-                                             static_cast<Sent*>(user)->command_ended(*error);
-                                             return 1;
-                                           },
-                                           &sent, nullptr};
   sent.commands_left = 1;  // so that the request cannot end before its last command has begun
   connection.for_each_part(sent.request, [&](Range part) {
     ++sent.commands_left;
-    const int outcome = connection.start_command(sent.request, part, completion);
+    const int outcome = connection.start_command(sent.request, part, sent.completion());
     if (outcome != EINPROGRESS) sent.command_ended(outcome);
   });
   sent.command_ended(0);
 }
 
-void Relay::Sent::command_ended(int error_number) {
-  if (outcome == 0 || means_lost_connection(error_number)) outcome = error_number;
-  if (--commands_left == 0) relay->answered_.push_back(id);
-}
-
-void Relay::finish(Sent sent) {
+void Relay::finish(SentRequest sent) {
   last_answer_ = last_sign_of_life_ = runtime_.now();
   NbdRequest& request = sent.request;
   const int outcome = sent.outcome;

@@ -15,6 +15,7 @@
 #include "cache/base/range.h"
 #include "server/protocol/nbd_request.h"
 #include "server/relay/prober.h"
+#include "server/relay/sent_request.h"
 #include "server/relay/unflushed_writes.h"
 
 namespace dormouse {
@@ -58,18 +59,6 @@ class Relay {
   std::string problems() const { return prober_.problems(); }
 
  private:
-  struct Sent {
-    NbdRequest request;
-    bool restoring = false;
-    uint64_t covers = 0;  // how many writes had been answered when it was sent
-    Relay* relay = nullptr;
-    uint64_t id = 0;
-    // A request that is too large for the server goes as several commands.
-    size_t commands_left = 0;
-    int outcome = 0;  // the first error, unless a later one means a lost connection
-
-    void command_ended(int error_number);
-  };
   bool connected() const { return !connections_.empty() && accepted_; }
 
   // Finding the active node and connecting to it.
@@ -89,7 +78,7 @@ class Relay {
   // Sending requests and completing them.
   void restore_some();
   void send(NbdRequest request, bool restoring);
-  void finish(Sent sent);
+  void finish(SentRequest sent);
   void flush_if_due();
   void own_flush_failed(int error);
 
@@ -111,8 +100,8 @@ class Relay {
   Instant size_known_at_;
 
   std::deque<NbdRequest> queued_;
-  std::map<uint64_t, Sent> sent_;   // by id, which is the order of sending
-  std::vector<uint64_t> answered_;  // the ids that libnbd's callbacks have completed
+  std::map<uint64_t, SentRequest> sent_;  // by id, which is the order of sending
+  std::vector<uint64_t> answered_;        // the ids that libnbd's callbacks have completed
   uint64_t next_id_ = 0;
   uint64_t pending_bytes_ = 0;  // held by requests that are submitted and not yet completed
 
