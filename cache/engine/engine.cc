@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "cache/binding/binding.h"
 #include "cache/engine/components.h"
+#include "cache/recovery/recover.h"
 
 namespace dormouse {
 namespace {
@@ -53,13 +53,14 @@ Result<std::unique_ptr<Engine>> Engine::open(Runtime& runtime, std::unique_ptr<D
                                              MutableBytes ring_memory,
                                              std::vector<VolumeSetup> volumes,
                                              const EngineOptions& options) {
-  TRY_ASSIGN(auto store, Store::load(runtime, std::move(cache), ring_memory));
-  TRY_ASSIGN(const bool disk_changed, bind_volumes(*store, std::move(volumes), options.binding));
-  TRY_ASSIGN(auto pages, PageCache::create(runtime, page_memory(store->geometry, ring_memory.size(),
-                                                                options.memory_bytes)));
-  if (store->memory_lost())
+  TRY_ASSIGN(RecoveredCache recovered, recover_cache(runtime, std::move(cache), ring_memory));
+  TRY(recover_volumes(recovered, std::move(volumes), options.binding));
+  const uint64_t page_bytes =
+      page_memory(recovered.store->geometry, ring_memory.size(), options.memory_bytes);
+  TRY_ASSIGN(auto pages, PageCache::create(runtime, page_bytes));
+  if (recovered.ring_lost)
     runtime.warn("the write ring is gone, as after a power cut; every flushed write is intact");
-  TRY(store->activate(disk_changed));
+  TRY_ASSIGN(auto store, finish_recovery(std::move(recovered)));
   return std::unique_ptr<Engine>(new Engine(
       std::make_unique<Components>(std::move(store), std::move(pages), options.binding.shared)));
 }

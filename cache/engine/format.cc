@@ -2,6 +2,7 @@
 
 #include "cache/binding/binding.h"
 #include "cache/device/borrowed_device.h"
+#include "cache/recovery/recover.h"
 
 namespace dormouse {
 namespace {
@@ -23,7 +24,7 @@ Status check_blank(Device& device) {
 
 Status check_nothing_is_lost(Runtime& runtime, Device& device, MutableBytes ring_memory,
                              const FormatOptions& options) {
-  auto old = Store::load(runtime, std::make_unique<BorrowedDevice>(device), ring_memory);
+  auto old = recover_cache(runtime, std::make_unique<BorrowedDevice>(device), ring_memory);
   if (old.status().is(Fault::invalid))
     return options.overwrite_foreign_data ? Status() : check_blank(device);
   if (options.discard_dirty_data) return {};
@@ -33,7 +34,7 @@ Status check_nothing_is_lost(Runtime& runtime, Device& device, MutableBytes ring
         "{}. It may hold dirty data; to give that up, run `dormouse format --discard-dirty-data`",
         old.status().message());
   }
-  const uint64_t dirty = (*old)->dirty(Range::everything()).bytes();
+  const uint64_t dirty = old->store->dirty(Range::everything()).bytes();
   if (dirty == 0) return {};
   return fail(Fault::refused,
               "{} holds {} of dirty data that is on no disk yet; run `dormouse drain` first, or "

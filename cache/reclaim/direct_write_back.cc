@@ -5,16 +5,10 @@ namespace dormouse {
 template <class Request>
 Status DirectWriteBack::attempt(Range range, Request request) {
   if (!writer_) {
-    writer_ = IoGuard(volume_.disk.writer());
-    ticket_ = volume_.disk.failed_flushes();
+    TRY_ASSIGN(writer_, DiskWriter::acquire(store_, volume_));
     began_ = store_.runtime.now();
-    // A stop may have recorded the disk's last change.
-    if (store_.stopping) {
-      writer_ = {};
-      return stopped();
-    }
   }
-  // A dead disk can take long over each request.
+  // A dead disk can take long over each request, so after this many failures no more are sent.
   constexpr int kMaxFailuresInARow = 16;
   if (failures_in_a_row_ < kMaxFailuresInARow) last_failure_ = request();
   failures_in_a_row_ = last_failure_.ok() ? 0 : failures_in_a_row_ + 1;
@@ -37,14 +31,14 @@ bool DirectWriteBack::due() const {
 }
 
 Status DirectWriteBack::finish() {
-  const IoGuard writer = std::move(writer_);
-  // A block goes from the sets whole, so it must have reached the disk whole.
+  std::optional<DiskWriter> writer = std::exchange(writer_, std::nullopt);
+  // The sets drop whole blocks, so a block counts as written only if no write to it has failed.
   for (const Range range : std::exchange(failed_, {}).within()) {
     written_.remove(range.widen(store_.geometry.block_bytes));
   }
   const Ranges written = std::exchange(written_, {}).within();
   if (written.empty()) return {};
-  TRY(store_.commit_disk(volume_, ticket_));
+  TRY(writer.value().commit());
   for (const Range range : written) {
     store_.sets.invalidate(range);
     store_.log.drop(range, before_);

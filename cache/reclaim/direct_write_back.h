@@ -1,14 +1,17 @@
+// Writes data from the log straight to one volume's disk, past the sets. Only the holder of the
+// volume's compaction_lock may use it. It holds the disk's writer lock from its first write until
+// finish(), and nothing is durable before finish().
 #pragma once
 
-#include "cache/store/store.h"
+#include <optional>
+
+#include "cache/reclaim/disk_writer.h"
 
 namespace dormouse {
 
-// Writes log data straight to one volume's disk, past the sets. Holds the disk's writer lock from
-// its first write until finish(). For the holder of the volume's compaction_lock.
 class DirectWriteBack {
  public:
-  // What is written stands for the log's entries before position `before`.
+  // The data to be written is that of the log's entries before position `before`.
   DirectWriteBack(Store& store, Volume& volume, uint64_t before, WakeReason reason)
       : store_(store), volume_(volume), before_(before), reason_(reason) {
     volume_.writing_back_since = store_.runtime.now();
@@ -19,13 +22,13 @@ class DirectWriteBack {
 
   Status write(Range range, Bytes data);
   Status zero(Range range, RecordKind kind);
-  // Flushes the disk, then drops the older copies from the sets and the entries from the log.
-  // More writes may follow.
+  // Flushes the disk, and then drops the written ranges from the sets and from the log. More writes
+  // may follow.
   Status finish();
-  // It is time for finish(), since writers may be waiting for what has been written to leave, or
-  // the disk has enough to flush.
+  // True if it is time to call finish(), because clients may be waiting for room in the log, or
+  // because the disk has enough to flush.
   bool due() const;
-  // Some entries have left the log.
+  // True if some entries have left the log.
   bool succeeded() const { return succeeded_; }
 
  private:
@@ -36,9 +39,8 @@ class DirectWriteBack {
   Volume& volume_;
   const uint64_t before_;
   const WakeReason reason_;
-  IoGuard writer_;
-  uint64_t ticket_ = 0;
-  Instant began_;  // to hold the lock
+  std::optional<DiskWriter> writer_;
+  Instant began_;  // when writer_ was acquired
   bool succeeded_ = false;
   RangeSet written_;
   RangeSet failed_;

@@ -1,5 +1,7 @@
 #include "cache/reclaim/set_cleaner.h"
 
+#include "cache/reclaim/disk_writer.h"
+
 namespace dormouse {
 namespace {
 constexpr Duration kQuietTime = 1s;
@@ -98,10 +100,7 @@ Status SetCleaner::write_back(Volume& volume, std::vector<Address> sets, WakeRea
   int failures_in_a_row = 0;
   bool going = true;
   for (size_t next = 0; going && next < sets.size();) {
-    // One hold covers reading a set, writing it and marking it, so no other writer comes between.
-    const IoGuard writer(volume.disk.writer());
-    if (store_.stopping) break;  // a stop may have recorded the disk's last change
-    const uint64_t ticket = volume.disk.failed_flushes();
+    TRY_ASSIGN(DiskWriter writer, DiskWriter::acquire(store_, volume));
     std::vector<Range> written;
     while (going && next < sets.size() && written.size() < sets_between_flushes) {
       const Range set = store_.sets.set_of(sets[next++]);
@@ -119,7 +118,7 @@ Status SetCleaner::write_back(Volume& volume, std::vector<Address> sets, WakeRea
       if (!written.empty() && volume.disk.flush_due()) break;
     }
     if (written.empty()) break;
-    const Status committed = store_.commit_disk(volume, ticket);
+    const Status committed = writer.commit();
     if (committed.ok()) ++commits_.at(volume.id);
     for (const Range set : written) store_.sets.finish_write_back(set, committed.ok());
     TRY(committed);
@@ -131,11 +130,11 @@ Status SetCleaner::reclaim() {
   const IoGuard guard(reclaim_lock_);
   const SetStore::Usage usage = store_.sets.usage();
   if (usage.free_sets >= floor_) return {};
-  const uint64_t free_sets = std::min(usage.free_sets + usage.leaving_sets, 2 * floor_);
+  const uint64_t free_sets = std::min(usage.free_sets + usage.evicted_sets, 2 * floor_);
   // With nothing free, any clean set is better than going to the disk.
   const uint64_t reach = free_sets == 0 ? UINT64_MAX : victim_reach_;
   const uint64_t evicted = store_.sets.evict(2 * floor_ - free_sets, reach);
-  return evicted + usage.leaving_sets > 0 ? store_.checkpoint() : Status();
+  return evicted + usage.evicted_sets > 0 ? store_.checkpoint() : Status();
 }
 
 EvictionState SetCleaner::decide() {

@@ -1,3 +1,6 @@
+// A bulk set is a whole dirty set that was written straight into a free slot. Instead of the data,
+// the log holds a record with the slot and the checksums, until a checkpoint has put the set in the
+// set map. This is a plain value.
 #pragma once
 
 #include <optional>
@@ -7,12 +10,10 @@
 
 namespace dormouse {
 
-// A whole dirty set that was written straight into a free slot. The log holds this instead of the
-// data, until a checkpoint has put it in the set map.
 struct BulkSet {
-  // The record that stands for it. Its payload is appended to `payloads`.
+  // Returns the log record for this set, and appends its payload to `payloads`.
   Record encode(uint64_t sequence, std::vector<std::byte>& payloads) const;
-  // Nothing if the payload is damaged. Whether it suits the geometry is for the caller to check.
+  // Returns nothing if the payload is damaged. The caller checks that the set suits the geometry.
   static std::optional<BulkSet> decode(const Record& record, Bytes payload);
   static uint64_t payload_bytes(const Geometry& geometry) {
     return sizeof(Slot) + geometry.blocks_per_set() * sizeof(uint32_t);

@@ -2,13 +2,14 @@
 
 namespace dormouse {
 namespace {
+// A request that has run for this long makes progress() fail.
 constexpr Duration kHangLimit = 30s;
 constexpr Duration kSpaceRetryDelay = 500ms;
 }  // namespace
 
 Status CacheDevice::flush() {
-  // Of two flushes side by side, only one may be told of a lost write; the other must not report
-  // success before that is known.
+  // Flushes take turns. If two ran at once, the kernel might report a lost write to only one of
+  // them, and the other would claim success.
   const IoGuard guard(flush_lock_);
   TRY(health());
   return latch(timed([&] { return device_->flush(); }));
@@ -53,7 +54,7 @@ Status CacheDevice::timed(const std::function<Status()>& request) {
 Status CacheDevice::until_written(const std::function<Result<bool>()>& attempt) {
   Result<bool> written = attempt();
   const auto waits = [&] {
-    return written.ok() && !*written && runtime_.now() < patient_until_.load();
+    return written.ok() && !*written && runtime_.now() < wait_for_space_until_.load();
   };
   if (waits()) {
     if (++waiting_for_space_ == 1) runtime_.warn("writes wait: {}", out_of_space().message());

@@ -1,3 +1,9 @@
+// The cache's device, with two rules added. Any thread may call it, and what is durable is as for
+// any Device.
+//
+//  - After a failed write or flush nobody knows what the device holds, so every later write and
+//    flush fails too. Reads go on.
+//  - A write that only lacks space, as on a thin volume, is tried again until there is space.
 #pragma once
 
 #include <atomic>
@@ -8,12 +14,9 @@
 
 namespace dormouse {
 
-// The cache's device, with two rules added. After a failed write or flush nobody knows what it
-// holds, so every later write and flush fails too; reads go on. A write that only lacks space, as
-// on a thin volume, is tried again until there is some. Thread-safe.
 class CacheDevice final : public Device {
  public:
-  // Long enough to log what is in the ring, if only the sets lack space.
+  // A stop waits this long for space, which is enough to log the ring if only the sets lack space.
   static constexpr Duration kStopGrace = 3s;
 
   CacheDevice(Runtime& runtime, std::unique_ptr<Device> device)
@@ -22,20 +25,21 @@ class CacheDevice final : public Device {
   Status flush() override;
   Status write_many(std::span<const Write> writes) override;
 
-  // For data that nothing depends on yet: without space it is false, and no harm is done.
+  // Returns false if the device lacks space, which does not count as a failure. Nothing may depend
+  // on the bytes that the writes replace.
   Result<bool> write_if_space(std::span<const Write> writes);
-  // Repeats an `attempt` that uses write_if_space() until it is true. For callers whose locks must
-  // not be held while they wait.
+  // Repeats `attempt`, which uses write_if_space(), until it returns true. This lets a caller
+  // release its locks between the attempts.
   Status until_written(const std::function<Result<bool>()>& attempt);
 
-  // Until the first is called, and after the second's grace, a lack of space is a failure. So a
-  // start or a stop does not wait for ever.
-  void wait_for_space() { patient_until_ = kNever; }
+  // Writes wait for space only from wait_for_space() until `grace` after stop_waiting(). At other
+  // times a lack of space is a failure, so that neither a start nor a stop waits for ever.
+  void wait_for_space() { wait_for_space_until_ = kNever; }
   void stop_waiting(Duration grace) {
-    patient_until_ = std::min(patient_until_.load(), runtime_.now() + grace);
+    wait_for_space_until_ = std::min(wait_for_space_until_.load(), runtime_.now() + grace);
   }
-  bool stopping() const { return patient_until_.load() != kNever; }
-  // A failure, which is final.
+  bool stopping() const { return wait_for_space_until_.load() != kNever; }
+  // Fails for good once a write or a flush has failed.
   Status health() const { return failed_ ? failure_.get() : Status(); }
   // Fails while the device is full or hangs, which may pass.
   Status progress() const;
@@ -46,9 +50,11 @@ class CacheDevice final : public Device {
     return timed([&] { return device_->read(offset, out); });
   }
   Status write_sectors(uint64_t offset, Bytes data) override;
+  // Runs a request, and lets progress() see for how long it has been running.
   Status timed(const std::function<Status()>& request);
   Result<bool> if_space(uint64_t bytes, const std::function<Status()>& request);
   Status out_of_space() const;
+  // Makes a failure permanent.
   Status latch(const Status& status);
 
   Runtime& runtime_;
@@ -56,7 +62,7 @@ class CacheDevice final : public Device {
   IoLock flush_lock_{runtime_};
   std::atomic<bool> failed_ = false;
   Shared<Status> failure_;
-  std::atomic<Instant> patient_until_ = Instant::min();
+  std::atomic<Instant> wait_for_space_until_ = Instant::min();
   std::atomic<int> waiting_for_space_ = 0;
   std::atomic<uint64_t> bytes_written_ = 0;
   mutable Mutex mutex_;

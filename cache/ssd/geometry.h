@@ -1,3 +1,5 @@
+// Where things lie on the cache device: two superblocks, two set maps, the log and the sets. The
+// format fixes the geometry, and docs/disk-format.md has the layout. This is a plain value.
 #pragma once
 
 #include "cache/base/bytes.h"
@@ -5,20 +7,20 @@
 
 namespace dormouse {
 
-// Where things lie on the cache device: two superblocks, two set maps, the log, the sets. Fixed by
-// format. docs/disk-format.md has the picture.
 struct Geometry {
   static constexpr uint64_t kSuperblockBytes = MiB;
   static constexpr uint64_t kMapPageHeaderBytes = 8;
   static constexpr uint64_t kDefaultSetBytes = 256 * KiB;
 
-  // `log_bytes` 0 chooses a size.
+  // Fits as many sets as it can into `cache_bytes`. If `log_bytes` is 0, it chooses a size for the
+  // log.
   static Result<Geometry> plan(uint64_t cache_bytes, uint64_t block_bytes, uint64_t set_bytes,
                                uint64_t log_bytes);
   Status validate() const;
 
   uint64_t blocks_per_set() const { return set_bytes / block_bytes; }
   uint64_t bitmap_words() const { return (blocks_per_set() + 63) / 64; }
+  // An entry has the address, the valid and the dirty bitmap, and a checksum for each block.
   uint64_t map_entry_bytes() const {
     return 8 + 2 * sizeof(uint64_t) * bitmap_words() + 4 * blocks_per_set();
   }
@@ -42,6 +44,7 @@ struct Geometry {
   }
   uint64_t total_bytes() const { return set_offset(set_count); }
 
+  bool operator==(const Geometry&) const = default;
   template <class Codec>
   void fields(Codec& codec) {
     codec(block_bytes, set_bytes, log_bytes, set_count);

@@ -2,8 +2,7 @@
 
 namespace dormouse {
 
-Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMarks& marks,
-         const std::vector<FrameLabel>& recovered)
+Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMarks& marks)
     : area_(area),
       cache_id_(cache_id),
       generation_(marks.generation + 1),
@@ -11,23 +10,28 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
       frame_buffer_(area.max_frame_bytes()),
       room_made_(runtime.make_condition()),
       live_(index_.weights()),
-      at_{marks.tail, marks.tail, marks.tail_sequence, 0, true},
-      durable_(marks.tail) {
+      position_{marks.tail, marks.tail, marks.tail_sequence, 0, true},
+      durable_(marks.tail) {}
+
+void Log::replay(const std::vector<FrameLabel>& frames) {
   const Lock lock(mutex_);
-  for (const FrameLabel& frame : recovered) {
-    admit(frame.header, frame.records, Move::none);
+  CHECK(frames_.empty() && !generation_stored_);  // invariant 5
+  for (const FrameLabel& frame : frames) {
+    index_frame(frame.header, frame.records, Writer::client);
+    // A bulk set replaces everything that the log has for its range.
     for (const Record& record : frame.records) {
       if (record.kind == RecordKind::bulk_set)
         index_.erase_if(record.range(), [](const LogEntry&) { return true; });
     }
   }
-  generation_start_ = at_.head;
-  at_.has_flush_marker = true;  // by the superblock that opening writes
+  generation_start_ = position_.head;
+  position_.has_flush_marker = true;  // recovery's checkpoint will be the proof
 }
 
 uint64_t Log::memory_bytes(const Geometry& geometry) {
   constexpr uint64_t kMapNodeBytes = 96;
-  // A map node for the record, one for an older extent that it split, and a copy while compaction.
+  // Each record may need a map node of its own, another for an older extent that it splits, and a
+  // copy during compaction.
   constexpr uint64_t kPerRecord = 2 * kMapNodeBytes + sizeof(Frame) + sizeof(LogExtent);
   return geometry.log_bytes / kPageBytes * kPerRecord;
 }
@@ -38,18 +42,22 @@ double Log::share_of(uint64_t bytes, uint64_t records) const {
 }
 
 bool Log::fits(const Batch& batch, double limit) const {
-  return share_of(at_.head - at_.tail + frame_bytes_for(batch),
+  return share_of(position_.head - position_.tail + frame_bytes_for(batch),
                   record_count_ + batch.records.size()) <= limit;
 }
 
-void Log::admit(const FrameHeader& header, const std::vector<Record>& records, Move move) {
+void Log::index_frame(const FrameHeader& header, const std::vector<Record>& records,
+                      Writer writer) {
+  CHECK(header.position == position_.head);              // invariant 2
+  CHECK(header.end() - position_.tail <= area_.size());  // invariant 1
   uint64_t payload = header.payload_position();
   for (const Record& record : records) {
     const uint64_t position = record.kind == RecordKind::data ? payload : header.position;
     LogEntry entry{record.range(),          position,    position,
                    record.payload_checksum, record.kind, record.sequence == 0};
-    if (move == Move::relog) {
-      // What was forgotten while the frame was being written stays forgotten.
+    if (writer == Writer::relogging) {
+      // An entry that was dropped while this frame was being written must stay dropped, so only the
+      // parts that are still in the index move to the new frame.
       std::vector<std::pair<Range, uint64_t>> remaining;
       index_.for_each(record.range(), [&](Range part, const LogEntry& old) {
         remaining.emplace_back(part, old.origin);
@@ -63,32 +71,39 @@ void Log::admit(const FrameHeader& header, const std::vector<Record>& records, M
     }
     payload += record.payload_bytes();
   }
-  frames_.push_back({header.position, records.size(), at_.last_sequence});
+  frames_.push_back({header.position, records.size(), position_.last_sequence});
   record_count_ += records.size();
   if (!records.empty()) records_end_ = header.end();
-  at_ = {at_.tail, header.end(), header.last_sequence, header.accounted_sequence,
-         header.durable >= records_end_};
-  fullness_ = share_of(at_.head - at_.tail, record_count_);
+  position_ = {position_.tail, header.end(), header.last_sequence, header.accounted_sequence,
+               header.durable >= records_end_};
+  fullness_ = share_of(position_.head - position_.tail, record_count_);
 }
 
-Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence, Move move) {
+Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence, Writer writer) {
+  const uint64_t frame_bytes = frame_bytes_for(batch);
+  CHECK(frame_bytes <= area_.max_frame_bytes());  // invariant 2
   FrameHeader header{.generation = generation_};
   {
     const Lock lock(mutex_);
-    header.position = at_.head;
+    CHECK(generation_stored_);                                             // invariant 5
+    CHECK(position_.tail <= durable_ && durable_ <= position_.head);       // invariant 1
+    CHECK(position_.head + frame_bytes - position_.tail <= area_.size());  // invariant 1
+    header.position = position_.head;
     header.durable = durable_;
-    header.last_sequence =
-        std::max(at_.last_sequence, batch.records.empty() ? 0 : batch.records.back().sequence);
-    header.accounted_sequence = std::max(at_.accounted_sequence, accounted_sequence);
+    header.last_sequence = std::max(position_.last_sequence,
+                                    batch.records.empty() ? 0 : batch.records.back().sequence);
+    header.accounted_sequence = std::max(position_.accounted_sequence, accounted_sequence);
   }
   encode_frame(header, batch, cache_id_, frame_buffer_.span());
   TRY(area_.write(header.position, frame_buffer_.span(0, header.frame_bytes)));
   const Lock lock(mutex_);
-  admit(header, batch.records, move);
+  index_frame(header, batch.records, writer);
   return {};
 }
 
 Status Log::append(const Batch& batch, uint64_t accounted_sequence) {
+  CHECK(!batch.records.empty());
+  CHECK(batch.records.front().sequence == position().last_sequence + 1);  // invariant 3
   for (;;) {
     TRY_ASSIGN(const bool appended, append_if_room(batch, accounted_sequence));
     if (appended) return {};
@@ -109,28 +124,29 @@ Result<bool> Log::append_if_room(const Batch& batch, uint64_t accounted_sequence
 }
 
 Status Log::relocate(const Batch& batch, uint64_t before) {
-  return move_to_head(batch, before, Move::relocate);
+  return move_to_head(batch, before, Writer::relocation);
 }
 
 Status Log::relog(const Batch& batch, uint64_t before) {
-  return batch.records.empty() ? Status() : move_to_head(batch, before, Move::relog);
+  return batch.records.empty() ? Status() : move_to_head(batch, before, Writer::relogging);
 }
 
-// Relocating also takes the parts that the log has nothing for, which is how blocks are made whole.
-Ranges Log::parts_to_move(Range range, uint64_t before, Move move) const {
+// Relocation also takes the parts for which the log has no entry. Compaction has filled those in
+// from a set, to make a block whole.
+Ranges Log::parts_to_move(Range range, uint64_t before, Writer writer) const {
   Ranges parts;
   Address at = range.begin;
   const Lock lock(mutex_);
   index_.for_each(range, [&](Range part, const LogEntry& entry) {
-    if (move == Move::relocate) append_range(parts, {at, part.begin});
+    if (writer == Writer::relocation) append_range(parts, {at, part.begin});
     if (entry.position < before) append_range(parts, part);
     at = part.end;
   });
-  if (move == Move::relocate) append_range(parts, {at, range.end});
+  if (writer == Writer::relocation) append_range(parts, {at, range.end});
   return parts;
 }
 
-Status Log::move_to_head(const Batch& batch, uint64_t before, Move move) {
+Status Log::move_to_head(const Batch& batch, uint64_t before, Writer writer) {
   const IoGuard appending(append_lock_);
   std::vector<std::byte> payload;
   Batch kept;
@@ -140,7 +156,7 @@ Status Log::move_to_head(const Batch& batch, uint64_t before, Move move) {
       const Lock lock(mutex_);
       if (!fits(kept, 1.0)) return fail(Fault::no_space, "the cache's log is full");
     }
-    if (!kept.records.empty()) TRY(write_frame(kept, 0, move));
+    if (!kept.records.empty()) TRY(write_frame(kept, 0, writer));
     kept.records.clear();
     payload.clear();
     return {};
@@ -148,7 +164,7 @@ Status Log::move_to_head(const Batch& batch, uint64_t before, Move move) {
 
   Bytes source = batch.payload;
   for (const Record& record : batch.records) {
-    for (const Range part : parts_to_move(record.range(), before, move)) {
+    for (const Range part : parts_to_move(record.range(), before, writer)) {
       const Bytes bytes =
           record.kind == RecordKind::data ? record.range().slice(source, part) : Bytes();
       if (kept.records.size() == area_.max_frame_records() ||
@@ -167,7 +183,7 @@ Status Log::move_to_head(const Batch& batch, uint64_t before, Move move) {
 Result<uint64_t> Log::flush() {
   {
     const Lock lock(mutex_);
-    if (durable_ >= records_end_) return at_.last_sequence;
+    if (durable_ >= records_end_) return position_.last_sequence;
   }
   return flush_device();
 }
@@ -198,10 +214,13 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
     fill_zero(out);
     return {};
   }
+  CHECK(entry.kind == RecordKind::data &&
+        entry.record_range.contains(extent.range));  // invariant 4
   const Range stored = Range::sized(entry.position, entry.record_range.size());
   const Range sectors = stored.widen(kPageBytes);
   const Buffer buffer(sectors.size());
   const Status read = area_.read(sectors.begin, buffer.span());
+  // The tail is checked after the read, because the space may have been reused during the read.
   if (position().tail > entry.position) return fail(Fault::refused, "the record has moved");
   if (!read.ok()) return {Fault::io, read.message()};
   const Bytes payload = sectors.slice(buffer.span(), stored);
@@ -219,14 +238,16 @@ void Log::drop(Range range, uint64_t before) {
 
 LogMarks Log::next_marks() const {
   const Lock lock(mutex_);
-  uint64_t oldest = at_.head;
+  uint64_t oldest = position_.head;
   index_.for_each(Range::everything(),
                   [&](Range, const LogEntry& entry) { oldest = std::min(oldest, entry.position); });
-  LogMarks marks{at_.head, at_.last_sequence, at_.head, generation_, generation_start_};
-  if (oldest < at_.head) {
+  LogMarks marks{position_.head, position_.last_sequence, position_.head, generation_,
+                 generation_start_};
+  if (oldest < position_.head) {
     const auto later =
         std::partition_point(frames_.begin(), frames_.end(),
                              [&](const Frame& frame) { return frame.position <= oldest; });
+    CHECK(later != frames_.begin());  // invariant 4
     marks.tail = std::prev(later)->position;
     marks.tail_sequence = std::prev(later)->sequence_before;
   }
@@ -235,30 +256,37 @@ LogMarks Log::next_marks() const {
 
 void Log::advance(const LogMarks& stored) {
   const Lock lock(mutex_);
+  // Invariant 1.
+  CHECK(position_.tail <= stored.tail && stored.tail <= stored.durable &&
+        stored.durable <= position_.head);
+  CHECK(stored.generation == generation_);  // invariant 5
+  generation_stored_ = true;
   while (!frames_.empty() && frames_.front().position < stored.tail) {
     record_count_ -= frames_.front().record_count;
     frames_.pop_front();
   }
-  at_.tail = stored.tail;
-  at_.has_flush_marker |= stored.durable >= records_end_;
+  CHECK(stored.tail ==
+        (frames_.empty() ? position_.head : frames_.front().position));  // invariant 2
+  position_.tail = stored.tail;
+  position_.has_flush_marker |= stored.durable >= records_end_;
   durable_ = std::max(durable_, stored.durable);
-  fullness_ = share_of(at_.head - at_.tail, record_count_);
+  fullness_ = share_of(position_.head - position_.tail, record_count_);
   room_made_->notify_all();
 }
 
 Log::Position Log::position() const {
   const Lock lock(mutex_);
-  return at_;
+  return position_;
 }
 
 uint64_t Log::window_end(double share) const {
   const Lock lock(mutex_);
   uint64_t records = 0;
   for (const Frame& frame : frames_) {
-    if (share_of(frame.position - at_.tail, records) >= share) return frame.position;
+    if (share_of(frame.position - position_.tail, records) >= share) return frame.position;
     records += frame.record_count;
   }
-  return at_.head;
+  return position_.head;
 }
 
 }  // namespace dormouse

@@ -1,6 +1,12 @@
-// The log is a circle of frames, each written in one piece:
-//   header, records, payloads, padding to 4 KiB, records again, header again.
-// With the second copy, damage to one spot still leaves word of which ranges it hit.
+// The format of the log's frames, and the part of the cache device that holds them. Nothing here
+// has state that changes, so any thread may call it.
+//
+// A frame is written with one request, or two where the log wraps:
+//
+//   header, records, payloads, padding to 4 KiB, records again, header again
+//
+// The header and the records together are the frame's label. The label is stored at both ends, so
+// that after damage to one spot recovery still knows which addresses the frame held.
 #pragma once
 
 #include <optional>
@@ -12,13 +18,13 @@ namespace dormouse {
 
 struct FrameHeader {
   uint32_t magic = 0;
-  uint32_t frame_checksum = 0;  // of the rest of the header and the records
+  uint32_t frame_checksum = 0;  // covers the rest of the header, and the records
   uint32_t frame_bytes = 0;
   uint32_t record_count = 0;
-  uint64_t position = 0;  // bytes logged before it, since format
-  uint64_t generation = 0;
-  uint64_t durable = 0;  // earlier frames had been flushed up to here
-  uint64_t last_sequence = 0;
+  uint64_t position = 0;            // the bytes logged before this frame, since the format
+  uint64_t generation = 0;          // see LogMarks
+  uint64_t durable = 0;             // when this frame was written, the log was flushed up to here
+  uint64_t last_sequence = 0;       // the newest of the ring's records in this or an earlier frame
   uint64_t accounted_sequence = 0;  // see OutOfSyncMap
 
   uint64_t end() const { return position + frame_bytes; }
@@ -30,13 +36,14 @@ struct FrameHeader {
 struct FrameLabel {
   FrameHeader header;
   std::vector<Record> records;
-  std::vector<BulkSet> bulk_sets;  // found by recovery, where the set map may lack them
+  // Recovery decodes here the bulk sets that the stored set map may lack.
+  std::vector<BulkSet> bulk_sets;
 };
 
 uint64_t frame_bytes_for(const Batch& batch);
 // Fills in the header's magic, sizes and checksum, and the first frame_bytes of `out`.
 void encode_frame(FrameHeader& header, const Batch& batch, uint64_t cache_id, MutableBytes out);
-// The label at the start, or at the end, of `bytes`, if there is a sound one.
+// These return the label at the start, or at the end, of `bytes`, unless it is damaged.
 std::optional<FrameLabel> decode_front_label(Bytes bytes, uint64_t cache_id);
 std::optional<FrameLabel> decode_back_label(Bytes bytes, uint64_t cache_id);
 
@@ -48,12 +55,12 @@ class LogArea {
 
   Status read(uint64_t position, MutableBytes out) const;
   Status write(uint64_t position, Bytes data) const;
-  // Writes all of an empty log, so that no later flush waits for a file system to allocate.
+  // Writes zeroes over an empty log, so that no later flush waits for a file system to allocate.
   Status allocate() const;
   Status flush() const { return device_.flush(); }
 
   uint64_t size() const { return size_; }
-  // Bounds the index in memory, however small the writes are.
+  // This limit bounds the memory of the index, however small the writes are.
   uint64_t max_records() const { return size_ / kPageBytes; }
   uint64_t max_frame_records() const { return std::min<uint64_t>(max_records() / 16, 512); }
   uint64_t max_frame_payload() const { return std::min(size_ / 16, MiB); }

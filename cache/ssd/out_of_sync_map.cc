@@ -4,23 +4,28 @@
 
 namespace dormouse {
 
-OutOfSyncMap::OutOfSyncMap(const Ranges& changed, uint64_t accounted_sequence)
-    : accounted_(accounted_sequence), noted_(accounted_sequence) {
-  changed_.add(changed);
+void OutOfSyncMap::restore(const Ranges& ranges, uint64_t accounted_sequence) {
+  const Lock lock(mutex_);
+  CHECK(noted_ == 0 && ranges_.empty());
+  accounted_ = noted_ = accounted_sequence;
+  ranges_.add(ranges);
 }
 
 void OutOfSyncMap::add_bounded(Range range) {
-  changed_.add(range);
-  if (changed_.run_count() > kMaxOutOfSyncRuns) changed_.coarsen(kMaxOutOfSyncRuns / 2);
+  ranges_.add(range);
+  if (ranges_.run_count() > kMaxOutOfSyncRuns) ranges_.coarsen(kMaxOutOfSyncRuns / 2);
 }
 
 void OutOfSyncMap::note(const std::vector<Record>& records) {
   const Lock lock(mutex_);
-  const uint64_t known = noted_;  // records in a frame with bulk_sets may share a number
+  // The loop compares with a fixed number, because the records of a frame with bulk sets may share
+  // a sequence number.
+  const uint64_t known = noted_;
   for (const Record& record : records) {
     if (record.sequence <= known) continue;
     noted_ = std::max(noted_, record.sequence);
     if (record.sequence > tracking_after_) {
+      CHECK(pending_.empty() || pending_.back().sequence <= record.sequence);  // invariant 3
       pending_.push_back({record.sequence, record.range()});
     } else {
       add_bounded(record.range());
@@ -52,17 +57,17 @@ void OutOfSyncMap::add(const Ranges& ranges) {
 
 void OutOfSyncMap::remove(const Ranges& ranges) {
   const Lock lock(mutex_);
-  for (const Range range : ranges) changed_.remove(range);
+  for (const Range range : ranges) ranges_.remove(range);
 }
 
 Ranges OutOfSyncMap::ranges(size_t limit) const {
   const Lock lock(mutex_);
-  return changed_.within(Range::everything(), limit);
+  return ranges_.within(Range::everything(), limit);
 }
 
 uint64_t OutOfSyncMap::bytes() const {
   const Lock lock(mutex_);
-  return changed_.bytes();
+  return ranges_.bytes();
 }
 
 uint64_t OutOfSyncMap::accounted_sequence() const {
@@ -72,13 +77,15 @@ uint64_t OutOfSyncMap::accounted_sequence() const {
 
 OutOfSyncMap::Snapshot OutOfSyncMap::snapshot(uint64_t tail_sequence) const {
   const Lock lock(mutex_);
+  CHECK(accounted_ <= noted_);                                        // invariant 2
+  CHECK(pending_.empty() || accounted_ < pending_.front().sequence);  // invariant 2
   RangeSet unconfirmed;
   for (const Pending& record : pending_) {
     if (record.sequence > tail_sequence) break;
     unconfirmed.add(record.range);
   }
   unconfirmed.coarsen(kMaxOutOfSyncRuns / 2);
-  return {changed_.within(), unconfirmed.within(),
+  return {ranges_.within(), unconfirmed.within(),
           pending_.empty() ? noted_ : pending_.front().sequence - 1};
 }
 

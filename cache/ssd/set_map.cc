@@ -26,9 +26,8 @@ void SetMap::seal(uint64_t page, MutableBytes bytes) const {
   copy_bytes(bytes, bytes_of(page_checksum(page, bytes)));
 }
 
-Result<std::vector<Slot>> SetMap::load(SetTable& table, std::vector<CopyRepair>& repairs) const {
+Status SetMap::load(LoadedMap& map, std::vector<CopyRepair>& repairs) const {
   const uint64_t size = geometry_.map_page_bytes();
-  std::vector<Slot> rejected;
   for (const Range pages : Pieces({0, geometry_.map_pages()}, pages_per_transfer())) {
     const std::array copies{Buffer(pages.size() * size), Buffer(pages.size() * size)};
     for (const int copy : {0, 1}) {
@@ -51,11 +50,11 @@ Result<std::vector<Slot>> SetMap::load(SetTable& table, std::vector<CopyRepair>&
         copy_bytes(repairs.back().bytes.span(), good);
       }
       for_entries(page, good, [&](Slot slot, Bytes entry) {
-        if (!table.decode(slot, entry)) rejected.push_back(slot);
+        if (!map.table.decode(slot, entry)) map.rejected.push_back(slot);
       });
     }
   }
-  return rejected;
+  return {};
 }
 
 Status SetMap::write_empty() const {

@@ -1,4 +1,6 @@
-// The set table as it is stored: checksummed pages of entries, in two copies (see CopyRepair).
+// The stored form of the set table: checksummed pages of entries, in two copies (see CopyRepair). A
+// SetMap has no state of its own. Recovery reads the map, and one checkpoint at a time writes it.
+// No method flushes, so nothing is durable on return.
 #pragma once
 
 #include <set>
@@ -8,7 +10,7 @@
 
 namespace dormouse {
 
-// Some pages, encoded and ready to be written to both copies.
+// The changed pages of the map, encoded and ready to be written to both copies.
 struct MapUpdate {
   struct Run {
     uint64_t first_page;
@@ -17,21 +19,29 @@ struct MapUpdate {
   std::vector<Run> runs;
 };
 
+// The set table as recovery found it.
+struct LoadedMap {
+  SetTable table;
+  // The slots whose stored entries were rejected, and must be written again. A set appears twice if
+  // a checkpoint was cut short after the set had moved to another slot. Either entry, together with
+  // the log, gives the right contents.
+  std::vector<Slot> rejected;
+};
+
 class SetMap {
  public:
   SetMap(Device& device, const Geometry& geometry, uint64_t cache_id)
       : device_(device), geometry_(geometry), cache_id_(cache_id) {}
 
-  // Fills an empty table, and returns the slots whose stored entries must be written again. Those
-  // are left when a checkpoint is cut short between moving a set out of one slot and into another;
-  // either entry, with the log, gives the right contents.
-  Result<std::vector<Slot>> load(SetTable& table, std::vector<CopyRepair>& repairs) const;
-  // Writes both copies of an empty map, without a flush.
+  // Fills an empty `map`. Each page comes from copy 0, or from copy 1 if copy 0 is damaged, and
+  // gets a repair if the two differ. Fails with Fault::corrupt if both copies of a page are
+  // damaged.
+  Status load(LoadedMap& map, std::vector<CopyRepair>& repairs) const;
+  // Writes both copies of an empty map.
   Status write_empty() const;
 
   uint64_t page_of(Slot slot) const { return slot / geometry_.sets_per_map_page(); }
   MapUpdate encode(SetTable& table, const std::set<uint64_t>& pages) const;
-  // Without a flush.
   Status write(const MapUpdate& update, int copy) const;
 
  private:

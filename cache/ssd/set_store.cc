@@ -1,80 +1,58 @@
 #include "cache/ssd/set_store.h"
 
-#include <numeric>
-
 namespace dormouse {
 
 SetStore::SetStore(Runtime& runtime, CacheDevice& device, const Geometry& geometry,
-                   uint64_t cache_id)
+                   uint64_t cache_id, LoadedMap map)
     : device_(device),
       geometry_(geometry),
       cache_id_(cache_id),
       map_(device, geometry, cache_id),
       set_locks_(runtime),
-      table_(geometry) {}
+      table_(std::move(map.table)) {
+  for (const Slot slot : map.rejected) changed_pages_.insert(map_.page_of(slot));
+}
 
-Status SetStore::load(bool stored, const std::vector<BulkSet>& bulk_sets,
-                      std::vector<CopyRepair>& repairs) {
-  // No other thread exists yet, so the table can be filled across I/O without the lock.
-  SetTable& table = [this]() -> SetTable& {
-    const Lock lock(mutex_);
-    return table_;
-  }();
-  std::vector<Slot> rejected;
-  if (stored) {
-    TRY_ASSIGN(rejected, map_.load(table, repairs));
-  }
+Status SetStore::replay(const std::vector<BulkSet>& bulk_sets) {
   const Lock lock(mutex_);
-  for (const Slot slot : rejected) changed_pages_.insert(map_.page_of(slot));
-  for (Slot slot = 0; slot < geometry_.set_count; ++slot) {
-    if (const uint64_t count = table_.dirty(slot).count(); count > 0) {
-      dirty_blocks_.at(volume_of(table_.address(slot))) += count;
-      ++dirty_sets_.at(volume_of(table_.address(slot)));
-    }
-  }
+  CHECK(table_.free_count() == 0);  // or a slot would be listed twice, against invariant 1
   for (const BulkSet& bulk_set : bulk_sets) {
     if (bulk_set.slot >= geometry_.set_count || bulk_set.set != set_of(bulk_set.set.begin) ||
         bulk_set.checksums.size() != geometry_.blocks_per_set() ||
         (table_.mapped(bulk_set.slot) && table_.address(bulk_set.slot) != bulk_set.set.begin))
-      return fail(Fault::corrupt, "the cache's log places a set where none can be");
-    put(bulk_set);
+      return fail(Fault::corrupt, "the cache's log names a bulk set that does not fit the set map");
+    map_bulk_set(bulk_set);
   }
-  evicted_.clear();  // nothing is written before the next checkpoint anyway
+  // Evicted slots can be listed as free at once, because no set is written before recovery's
+  // checkpoint (invariant 6).
+  evicted_.clear();
   for (auto slot = static_cast<Slot>(geometry_.set_count); slot-- > 0;) {
     if (!table_.mapped(slot)) table_.add_free(slot);
   }
   return {};
 }
 
-void SetStore::put(const BulkSet& bulk_set) {
+void SetStore::map_bulk_set(const BulkSet& bulk_set) {
   const std::optional<Slot> old = table_.find(bulk_set.set.begin);
   if (old != bulk_set.slot) {
     if (old) {
-      // A fill that is on its way will look for its reservation in the new slot.
+      // A fill that is under way will look for its reservation in the new slot.
       std::ranges::copy(table_.reserved(*old).words(),
                         table_.reserved(bulk_set.slot).words().begin());
-      mark(*old, bulk_set.set, false, false);
+      mark(*old, bulk_set.set, BlockState::absent);
       table_.unmap(*old);
       evicted_.push_back(*old);
     }
     table_.map(bulk_set.slot, bulk_set.set.begin);
   }
   std::ranges::copy(bulk_set.checksums, table_.checksums(bulk_set.slot).begin());
-  mark(bulk_set.slot, bulk_set.set, true, true);
+  mark(bulk_set.slot, bulk_set.set, BlockState::dirty);
 }
 
-void SetStore::mark(Slot slot, Range blocks, bool valid, bool dirty) {
-  const uint64_t dirty_before = table_.dirty(slot).count();
-  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
-    table_.valid(slot).set(index_of(block.begin), valid);
-    table_.dirty(slot).set(index_of(block.begin), dirty);
-  }
-  const uint64_t dirty_after = table_.dirty(slot).count();
-  dirty_blocks_.at(volume_of(blocks.begin)) += dirty_after - dirty_before;
-  dirty_sets_.at(volume_of(blocks.begin)) +=
-      static_cast<uint64_t>(dirty_after > 0) - static_cast<uint64_t>(dirty_before > 0);
-  if (!valid) invalidated_at_[slot] = clock_++;
-  writing_back_.remove(blocks);
+void SetStore::mark(Slot slot, Range blocks, BlockState state) {
+  table_.mark(slot, blocks, state);
+  if (state == BlockState::absent) invalidated_at_[slot] = clock_++;
+  writing_back_.remove(blocks);  // blocks that have changed must not turn clean (invariant 7)
   changed_pages_.insert(map_.page_of(slot));
 }
 
@@ -84,7 +62,7 @@ SetStore::Found SetStore::read(Range blocks, MutableBytes out, Want want) {
 }
 
 SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
-                                      const Recall& recall) {
+                                      const ReadFromMemory& from_memory) {
   struct Expected {
     Range block;
     uint32_t checksum;
@@ -101,7 +79,7 @@ SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
     slot = *mapped;
     const BlockBits wanted = want == Want::all ? table_.valid(slot) : table_.dirty(slot);
     for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
-      const uint64_t index = index_of(block.begin);
+      const uint64_t index = table_.index_of(block.begin);
       append_range(wanted[index] ? present : found.absent, block);
       if (wanted[index])
         expected.push_back({block, table_.checksums(slot)[index], table_.dirty(slot)[index]});
@@ -109,7 +87,7 @@ SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
   }
   RangeSet unreadable;
   for (const Range run : present) {
-    if (recall && recall(run, blocks.slice(out, run))) continue;
+    if (from_memory && from_memory(run, blocks.slice(out, run))) continue;
     if (!device_.read(offset_in(slot, run.begin), blocks.slice(out, run)).ok()) unreadable.add(run);
   }
   for (const auto& [block, sum, dirty] : expected) {
@@ -121,7 +99,7 @@ SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
     } else {
       found.absent.push_back(block);
       const Lock lock(mutex_);
-      mark(slot, block, false, false);
+      mark(slot, block, BlockState::absent);
       ++corrupt_clean_blocks_;
     }
   }
@@ -151,26 +129,33 @@ bool SetStore::allocate(Address set_address, uint64_t spare) {
 }
 
 Result<bool> SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs,
-                                    bool dirty) {
+                                    BlockState state) {
   std::vector<Device::Write> writes;
-  std::vector<std::pair<uint64_t, uint32_t>> sums;
+  std::vector<std::pair<Address, uint32_t>> sums;
   for (const Range run : runs) {
+    CHECK(run == run.widen(geometry_.block_bytes));  // invariant 4
+    CHECK(set_of(run.begin).contains(run));          // invariant 2
     writes.push_back({offset_in(slot, run.begin), source.slice(data, run)});
     for (const Range block : Pieces(run, geometry_.block_bytes)) {
-      sums.emplace_back(index_of(block.begin), block_checksum(block, source.slice(data, block)));
+      sums.emplace_back(block.begin, block_checksum(block, source.slice(data, block)));
     }
   }
   TRY_ASSIGN(const bool written, device_.write_if_space(writes));
   if (!written) return false;
   const Lock lock(mutex_);
-  for (const auto& [index, sum] : sums) table_.checksums(slot)[index] = sum;
-  for (const Range run : runs) mark(slot, run, true, dirty);
+  for (const auto& [block, sum] : sums) {
+    const uint64_t index = table_.index_of(block);
+    CHECK(state == BlockState::dirty || !table_.valid(slot)[index]);  // invariant 5
+    table_.checksums(slot)[index] = sum;
+  }
+  for (const Range run : runs) mark(slot, run, state);
   return true;
 }
 
 Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
   std::optional<Slot> slot;
-  // Reads go on between the attempts. They find any half-written block in the log first.
+  // The set is unlocked between attempts, so that reads go on. A reader never sees a half-written
+  // block, because it finds the block in the log first (invariant 4).
   TRY(device_.until_written([&]() -> Result<bool> {
     const auto guard = set_locks_.exclude(set);
     {
@@ -178,7 +163,7 @@ Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
       slot = table_.find(set.begin);
     }
     if (!slot) return true;
-    return write_blocks(*slot, set, image, runs, true);
+    return write_blocks(*slot, set, image, runs, BlockState::dirty);
   }));
   return slot.has_value();
 }
@@ -197,7 +182,7 @@ Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets, Bytes
     for (const Range block : Pieces(bulk_set.set, geometry_.block_bytes))
       bulk_set.checksums.push_back(block_checksum(block, bulk_set.set.slice(image, block)));
   }
-  // Any other failure is final, so the slots need not go back.
+  // Any failure but a lack of space is final for the device, so the slots need not be freed then.
   TRY_ASSIGN(const bool written, device_.write_if_space(writes));
   if (!written) {
     abandon(bulk_sets);
@@ -210,7 +195,8 @@ Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets, Bytes
 void SetStore::adopt(const BulkSet& bulk_set) {
   const auto guard = set_locks_.exclude(bulk_set.set);
   const Lock lock(mutex_);
-  put(bulk_set);
+  CHECK(!table_.mapped(bulk_set.slot));  // invariant 1
+  map_bulk_set(bulk_set);
 }
 
 void SetStore::abandon(const std::vector<BulkSet>& bulk_sets) {
@@ -218,35 +204,17 @@ void SetStore::abandon(const std::vector<BulkSet>& bulk_sets) {
   for (const BulkSet& bulk_set : bulk_sets) table_.add_free(bulk_set.slot);
 }
 
-std::vector<Address> SetStore::mapped_sets(Range range) {
-  const Range sets = range.widen(geometry_.set_bytes);
-  std::vector<Address> found;
-  if (sets.size() / geometry_.set_bytes <= geometry_.set_count) {
-    for (const Range set : Pieces(sets, geometry_.set_bytes)) {
-      if (table_.find(set.begin)) found.push_back(set.begin);
-    }
-    return found;
-  }
-  for (Slot slot = 0; slot < geometry_.set_count; ++slot) {
-    if (table_.mapped(slot) && sets.contains(set_of(table_.address(slot)))) {
-      found.push_back(table_.address(slot));
-    }
-  }
-  std::sort(found.begin(), found.end());
-  return found;
-}
-
 void SetStore::invalidate(Range range) {
   std::vector<Address> sets;
   {
     const Lock lock(mutex_);
-    sets = mapped_sets(range);
+    sets = table_.mapped_sets(range);
   }
   for (const Address address : sets) {
     const auto guard = set_locks_.exclude(set_of(address));
     const Lock lock(mutex_);
     if (const auto slot = table_.find(address)) {
-      mark(*slot, set_of(address).clip(range.widen(geometry_.block_bytes)), false, false);
+      mark(*slot, set_of(address).clip(range.widen(geometry_.block_bytes)), BlockState::absent);
     }
   }
 }
@@ -257,7 +225,7 @@ SetStore::Reservation SetStore::reserve(Range blocks, uint64_t spare) {
   const std::optional<Slot> slot = find_or_allocate(set_of(blocks.begin).begin, spare);
   if (!slot) return reservation;
   for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
-    const uint64_t index = index_of(block.begin);
+    const uint64_t index = table_.index_of(block.begin);
     if (table_.valid(*slot)[index] || table_.reserved(*slot)[index]) continue;
     table_.reserved(*slot).set(index, true);
     append_range(reservation.blocks, block);
@@ -273,36 +241,47 @@ Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) 
   Slot slot = 0;
   {
     const Lock lock(mutex_);
-    slot = table_.find(set.begin).value();  // a set with reserved blocks is never evicted
+    const std::optional<Slot> mapped = table_.find(set.begin);
+    CHECK(mapped.has_value());  // invariant 3
+    slot = *mapped;
     const auto invalidated = invalidated_at_.find(slot);
+    // An invalidation since the reservation means that the hard disk may have been written since it
+    // was read. An invalidation since the last checkpoint leaves the blocks valid in the stored
+    // map.
     const bool current =
         !data.empty() && (invalidated == invalidated_at_.end() ||
                           invalidated->second < std::min(reservation.made_at, checkpointed_at_));
     for (const Range run : reservation.blocks) {
       for (const Range block : Pieces(run, geometry_.block_bytes)) {
-        table_.reserved(slot).set(index_of(block.begin), false);
-        if (current && !table_.valid(slot)[index_of(block.begin)]) append_range(wanted, block);
+        const uint64_t index = table_.index_of(block.begin);
+        CHECK(table_.reserved(slot)[index]);  // invariant 5
+        table_.reserved(slot).set(index, false);
+        if (current && !table_.valid(slot)[index]) append_range(wanted, block);
       }
     }
   }
-  return wanted.empty() ? Status() : write_blocks(slot, source, data, wanted, false).status();
+  return wanted.empty() ? Status()
+                        : write_blocks(slot, source, data, wanted, BlockState::clean).status();
 }
 
-SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out, const Recall& recall) {
+SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out,
+                                           const ReadFromMemory& from_memory) {
   const auto guard = set_locks_.share(set);
-  Found found = read_locked(set, out, Want::dirty_only, recall);
+  Found found = read_locked(set, out, Want::dirty_only, from_memory);
   const Lock lock(mutex_);
   writing_back_.add(found.dirty);
   return found;
 }
 
 void SetStore::finish_write_back(Range set, bool written) {
-  // Shared is enough to wait out a store, which takes its blocks off the watch list as it ends.
+  // The shared lock waits for any store() in progress, which ends the watch on its own blocks.
   const auto guard = set_locks_.share(set);
   const Lock lock(mutex_);
   if (written) {
     for (const Range run : writing_back_.within(set)) {
-      mark(table_.find(set.begin).value(), run, true, false);
+      const std::optional<Slot> slot = table_.find(set.begin);
+      CHECK(slot.has_value());  // invariant 3: a block that is being watched is still dirty
+      mark(*slot, run, BlockState::clean);
       blocks_cleaned_ += run.size() / geometry_.block_bytes;
     }
   }
@@ -314,13 +293,9 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
   {
     const Lock lock(mutex_);
     // The walk holds up every request, so it ends once no clean set can be left.
-    const uint64_t not_clean =
-        table_.free_count() + evicted_.size() + std::reduce(dirty_sets_.begin(), dirty_sets_.end());
-    count = std::min(count, geometry_.set_count - not_clean);
-    for (auto slot = table_.coldest(); slot && victims.size() < count && among-- > 0;
-         slot = table_.warmer(*slot)) {
-      if (!table_.dirty(*slot).any()) victims.push_back(table_.address(*slot));
-    }
+    const uint64_t not_clean = table_.free_count() + evicted_.size() + table_.dirty_sets();
+    CHECK(not_clean <= geometry_.set_count);  // invariant 1
+    victims = table_.coldest_clean_sets(std::min(count, geometry_.set_count - not_clean), among);
   }
   uint64_t evicted = 0;
   for (const Address address : victims) {
@@ -337,36 +312,19 @@ uint64_t SetStore::evict(uint64_t count, uint64_t among) {
 }
 
 std::vector<Address> SetStore::coldest_dirty_sets(uint64_t count, uint64_t volume_mask) {
-  std::vector<Address> found;
   const Lock lock(mutex_);
-  // The walk holds up every request, so it ends at the last set that it can find.
-  uint64_t dirty = 0;
-  for (VolumeId id = 0; id < kMaxVolumes; ++id) {
-    if ((volume_mask >> id & 1U) != 0) dirty += dirty_sets_.at(id);
-  }
-  count = std::min(count, dirty);
-  for (auto slot = table_.coldest(); slot && found.size() < count; slot = table_.warmer(*slot)) {
-    const Address address = table_.address(*slot);
-    if ((volume_mask >> volume_of(address) & 1U) != 0 && table_.dirty(*slot).any())
-      found.push_back(address);
-  }
-  return found;
+  return table_.coldest_dirty_sets(count, volume_mask);
 }
 
 std::vector<Address> SetStore::hottest_sets(uint64_t count) {
-  std::vector<Address> found;
   const Lock lock(mutex_);
-  for (auto slot = table_.coldest(); slot; slot = table_.warmer(*slot))
-    found.push_back(table_.address(*slot));
-  std::reverse(found.begin(), found.end());
-  found.resize(std::min<uint64_t>(found.size(), count));
-  return found;
+  return table_.hottest_sets(count);
 }
 
 Ranges SetStore::blocks(Range range, Want want) {
   Ranges found;
   const Lock lock(mutex_);
-  for (const Address address : mapped_sets(range)) {
+  for (const Address address : table_.mapped_sets(range)) {
     const Slot slot = table_.find(address).value();
     const BlockBits wanted = want == Want::all ? table_.valid(slot) : table_.dirty(slot);
     const uint64_t count = wanted.count();
@@ -374,7 +332,7 @@ Ranges SetStore::blocks(Range range, Want want) {
       append_range(found, set_of(address).clip(range));
     } else if (count > 0) {
       for (const Range block : Pieces(set_of(address).clip(range), geometry_.block_bytes)) {
-        if (wanted[index_of(block.begin)]) append_range(found, block);
+        if (wanted[table_.index_of(block.begin)]) append_range(found, block);
       }
     }
   }
@@ -389,6 +347,7 @@ SetStore::Checkpoint SetStore::begin_checkpoint() {
 
 void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
   const Lock lock(mutex_);
+  CHECK(checkpoint.taken_at >= checkpointed_at_);  // invariants 5 and 6 need checkpoints in order
   for (const Slot slot : checkpoint.evicted) table_.add_free(slot);
   checkpointed_at_ = checkpoint.taken_at;
   for (auto entry = invalidated_at_.begin(); entry != invalidated_at_.end();) {
@@ -400,19 +359,18 @@ void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
 
 SetStore::Usage SetStore::usage() const {
   const Lock lock(mutex_);
-  return {
-      table_.free_count(),   evicted_.size(), std::reduce(dirty_sets_.begin(), dirty_sets_.end()),
-      corrupt_clean_blocks_, blocks_cleaned_, !changed_pages_.empty()};
+  return {table_.free_count(),   evicted_.size(), table_.dirty_sets(),
+          corrupt_clean_blocks_, blocks_cleaned_, !changed_pages_.empty()};
 }
 
 uint64_t SetStore::dirty_sets(VolumeId volume) const {
   const Lock lock(mutex_);
-  return dirty_sets_.at(volume);
+  return table_.dirty_sets(volume);
 }
 
 uint64_t SetStore::dirty_bytes(VolumeId volume) const {
   const Lock lock(mutex_);
-  return dirty_blocks_.at(volume) * geometry_.block_bytes;
+  return table_.dirty_blocks(volume) * geometry_.block_bytes;
 }
 
 }  // namespace dormouse

@@ -11,7 +11,7 @@ namespace {
 
 constexpr uint64_t kSuperblockMagic = 0x4553554f4d524f44;  // "DORMOUSE"
 
-// The same in every version, so that an older program can tell that a cache is newer.
+// The header is the same in every version, so that an older program can tell that a cache is newer.
 struct Header {
   uint64_t magic;
   uint32_t version;
@@ -41,6 +41,7 @@ Result<Buffer> read_copy(Device& device, int copy) {
   return whole;
 }
 
+// A good checksum does not prove that the contents are safe to act on.
 bool plausible(const Superblock& superblock) {
   std::bitset<kMaxVolumes> seen;
   std::set<std::string> names;
@@ -80,7 +81,7 @@ Result<Superblock> decode(const Buffer& encoded, const DeviceInfo& device) {
 }  // namespace
 
 Status apply_repairs(Device& device, const std::vector<CopyRepair>& repairs) {
-  // The good copy may be a killed process's unflushed write.
+  // The good copy may be an unflushed write of a process that was killed, so it is flushed first.
   TRY(device.flush());
   for (const CopyRepair& repair : repairs) TRY(device.write(repair.offset, repair.bytes.span()));
   return repairs.empty() ? Status() : device.flush();

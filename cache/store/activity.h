@@ -1,3 +1,5 @@
+// Tells background work how long clients have been quiet. Any thread may call it. A request only
+// sets a flag, so that the request path never reads the clock.
 #pragma once
 
 #include <atomic>
@@ -6,7 +8,6 @@
 
 namespace dormouse {
 
-// Whether clients have been quiet. A request only tests a flag; the clock is read by those who ask.
 class Activity {
  public:
   explicit Activity(Runtime& runtime) : runtime_(runtime), last_seen_(runtime.now()) {}
@@ -14,7 +15,8 @@ class Activity {
   void note_request() {
     if (!busy_.load(std::memory_order_relaxed)) busy_.store(true, std::memory_order_relaxed);
   }
-  // Never more than the truth.
+  // The result may be too short, but never too long, because a request is dated by the first call
+  // that sees its flag.
   Duration quiet_for() {
     const Instant now = runtime_.now();
     if (busy_) {

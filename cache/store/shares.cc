@@ -7,8 +7,10 @@ namespace {
 // All volumes' live records stay within this part of the log, so that a lap of its tail always
 // frees enough for the largest frame.
 constexpr double kLiveLimit = 0.65;
-// A volume may have this many times what is left of that. One alone gets half of the log.
+// A volume may have this many times what is unused of that limit. If only one of several volumes
+// writes, it gets about half of the log.
 constexpr double kTimesUnused = 3;
+// One of several volumes gets at most this part of the log while its disk is impaired.
 constexpr double kImpairedLogShare = 0.25;
 }  // namespace
 
@@ -17,21 +19,21 @@ Shares::Shares(const Volumes& volumes, const WriteRing& ring, const Log& log, co
       ring_(ring),
       log_(log),
       sets_(sets),
-      reserved_sets_(EvictionPolicy(sets.geometry().set_count).floor()) {}
+      spare_sets_(EvictionPolicy(sets.geometry().set_count).floor()) {}
 
 Shares::Reservation::Reservation(Shares& shares, const Volume& volume, uint64_t weight)
     : shares_(shares), volume_(volume.id) {
   if (!shares.limited(volume)) return;
   weight_ = weight;
-  const uint64_t own_claims = shares.claimed_.at(volume_).fetch_add(weight);
-  const uint64_t all_claims = shares.all_claimed_.fetch_add(weight);
-  granted_ = !shares.log_used(volume, 1, own_claims, all_claims) && !shares.sets_used(volume);
+  const uint64_t own_reserved = shares.reserved_.at(volume_).fetch_add(weight);
+  const uint64_t all_reserved = shares.all_reserved_.fetch_add(weight);
+  granted_ = !shares.log_used(volume, 1, own_reserved, all_reserved) && !shares.sets_used(volume);
 }
 
 Shares::Reservation::~Reservation() {
   if (weight_ == 0) return;
-  shares_.claimed_.at(volume_) -= weight_;
-  shares_.all_claimed_ -= weight_;
+  shares_.reserved_.at(volume_) -= weight_;
+  shares_.all_reserved_ -= weight_;
 }
 
 bool Shares::limited(const Volume& volume) const {
@@ -44,13 +46,13 @@ bool Shares::log_used(const Volume& volume, double part) const {
   return limited(volume) && log_used(volume, part, 0, 0);
 }
 
-bool Shares::log_used(const Volume& volume, double part, uint64_t own_claims,
-                      uint64_t all_claims) const {
-  // The ring first: a record enters the log before the ring stops counting it.
+bool Shares::log_used(const Volume& volume, double part, uint64_t own_reserved,
+                      uint64_t all_reserved) const {
+  // The ring is read first, because a record enters the log before the ring stops counting it.
   const uint64_t own_in_ring = ring_.unlogged().of(volume.id);
   const uint64_t all_in_ring = ring_.unlogged().total();
-  const double own = fraction_of_log(own_claims + own_in_ring + log_.live().of(volume.id));
-  const double all = fraction_of_log(all_claims + all_in_ring + log_.live().total());
+  const double own = fraction_of_log(own_reserved + own_in_ring + log_.live().of(volume.id));
+  const double all = fraction_of_log(all_reserved + all_in_ring + log_.live().total());
   double share = volumes_.several() ? kTimesUnused * (kLiveLimit - all) : kLiveLimit;
   if (!volume.disk.impaired()) {
     if (own == 0) return false;
@@ -60,7 +62,7 @@ bool Shares::log_used(const Volume& volume, double part, uint64_t own_claims,
   return own >= part * share && volume.disk.online();
 }
 
-// A impaired volume may dirty half of the sets that the others have not.
+// An impaired volume may dirty half of the sets that the other volumes have not dirtied.
 bool Shares::sets_used(const Volume& volume, double part) const {
   if (!volumes_.several() || !volume.disk.impaired() || !volume.disk.online()) return false;
   const uint64_t own = sets_.dirty_sets(volume.id);
@@ -77,7 +79,7 @@ bool Shares::may_dirty_sets(const Volume& volume, uint64_t count, bool dense) co
   if (!volumes_.several() || !volume.disk.online()) return true;
   if (!dense && sets_used(volume)) return false;
   const uint64_t not_dirty = sets_.geometry().set_count - sets_.usage().dirty_sets;
-  return not_dirty >= count + std::min(sets_.dirty_sets(volume.id), reserved_sets_);
+  return not_dirty >= count + std::min(sets_.dirty_sets(volume.id), spare_sets_);
 }
 
 bool Shares::overcommitted() const {

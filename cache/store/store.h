@@ -1,3 +1,20 @@
+// The tiers that hold data, from the newest to the oldest: the write ring, the log, the sets and
+// the hard disks. The store also writes the checkpoint, which makes the state of the log and the
+// sets durable together. It starts no thread. Any thread may call it once recovery has finished.
+//
+// Data only moves down, and it enters the lower tier before it leaves the upper. A reader that
+// looks from the top down therefore cannot miss it.
+//
+// Invariants of the checkpoint:
+//  1. The log's new tail is chosen before the set map is copied, so the map has every block that
+//     the log lets go of.
+//  2. The device is flushed before the map is written, so the data that the map and the superblock
+//     refer to is durable.
+//  3. Both copies of the map are durable before either superblock is written, because recovery may
+//     be left with either copy. Copy 0 of each is flushed before copy 1 is touched.
+//  4. Log space and evicted slots are reused only after both superblocks are durable.
+//  5. Every bulk set that was logged before a checkpoint is in that checkpoint's map.
+//  6. The first checkpoint is recovery's, and no checkpoint changes the cache's id or layout.
 #pragma once
 
 #include "cache/ring/write_ring.h"
@@ -10,38 +27,29 @@
 
 namespace dormouse {
 
-// The tiers that hold data, newest first: ring, log, sets, disks; and the checkpoint that makes
-// their state durable together. Data moves down only, and enters the lower tier before it leaves
-// the upper, so whoever looks from the top down cannot miss it. Starts no thread. Thread-safe once
-// loaded.
 class Store {
  public:
-  // Recovers the state without writing anything. `ring_memory` must outlive the store.
-  static Result<std::unique_ptr<Store>> load(Runtime& runtime, std::unique_ptr<Device> device,
-                                             MutableBytes ring_memory);
-  // Makes the recovered state durable and ready for writes, with `volumes` as the disks on record.
-  // `distrusted` counts as a loss of memory: this node may lack what it once had.
-  Status activate(bool distrusted);
+  // Only recovery makes a store. The log, the ring and the out-of-sync map start empty, and
+  // recovery fills them. `ring_memory` must outlive the store.
+  Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Superblock& superblock,
+        LoadedMap map, MutableBytes ring_memory);
 
-  // Stores the set map and the superblock, after `edit`, and frees the log and the evicted sets
-  // that the old state needed. Everything in the log is durable on return. Never waits for a hard
-  // disk.
+  // Stores the set map and the superblock, which `edit` may change first. On return both are
+  // durable, and so is everything in the log. It never waits for a hard disk.
   Status checkpoint(const std::function<void(Superblock&)>& edit = {});
+  // The superblock as of the last checkpoint. Its out-of-sync ranges may be left out.
   Superblock superblock() const { return superblock_.get(); }
-  // Durably logs a frame that ends with the records of `bulk_sets`, and has the sets adopt them.
-  // If the log has no room they are given up, and the answer is false.
+  // Durably logs a frame that ends with the records of `bulk_sets`, and makes those sets visible.
+  // If the log has no room, it frees their slots and returns false.
   Result<bool> commit_bulk_sets(const Batch& frame, const std::vector<BulkSet>& bulk_sets);
-  // Flushes a disk whose writer lock the caller holds. Afterwards its writes may count as clean.
-  Status commit_disk(Volume& volume, uint64_t ticket);
 
-  // What the ring, the log or a dirty block holds of `range`.
+  // The parts of `range` that are not on a hard disk yet.
   RangeSet dirty(Range range);
-  // Quick, but counts a byte twice if two tiers hold it.
+  // This is quicker than dirty(), but counts a byte twice if two tiers hold it.
   uint64_t dirty_bytes(VolumeId volume) const;
-  // The ring was needed and is gone: writes that were never flushed may be too.
-  bool memory_lost() const { return memory_lost_; }
 
-  // Dirty ranges that failed a checksum, to be looked at again.
+  // Remembers dirty ranges that have failed their checksum. Whoever takes the ranges reads them
+  // again, since the error may have passed or a client may have overwritten them.
   void report_corrupt(const Ranges& ranges);
   Ranges take_corrupt_ranges();
 
@@ -54,25 +62,20 @@ class Store {
   OutOfSyncMap out_of_sync;
   Volumes volumes;
   Shares shares{volumes, ring, log, sets};
-  std::atomic<double> promised_to_relocate =
-      0;  // the share of the log that compaction passes will write
-  // Spares a read of the SSD, if the DRAM tier is sure to have the same bytes: those that the log
-  // has at `position`, or without one, those of a set that the caller has locked. Never waits.
+  // The share of the log that compaction passes have buffered for relocation and not yet written.
+  std::atomic<double> promised_to_relocate = 0;
+  // Copies a range from the page cache, to spare a read of the SSD, and never waits. It returns
+  // false unless the pages are sure to hold the bytes that the log has at `position`. Without a
+  // position, the bytes are those of a set that the caller has locked.
   std::function<bool(Range, std::optional<uint64_t> position, MutableBytes)> read_from_memory;
-  std::atomic<bool> stopping = false;  // long work gives up
+  // This is set when the engine stops, and makes long work give up.
+  std::atomic<bool> stopping = false;
 
  private:
-  Store(Runtime& host, std::unique_ptr<CacheDevice> cache_device, const Superblock& superblock,
-        const std::vector<FrameLabel>& frames, MutableBytes ring_memory);
-  Status log_lost_bulk_sets();
-
-  std::vector<CopyRepair> repairs_;
-  bool ring_recovered_ = false;
-  bool memory_lost_ = false;
   IoLock checkpoint_lock_;
   Shared<Superblock> superblock_;
   Mutex mutex_;
-  RangeSet suspects_ GUARDED_BY(mutex_);
+  RangeSet corrupt_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dormouse

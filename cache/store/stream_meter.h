@@ -1,3 +1,4 @@
+// Recognises up to 16 sequential streams among other requests. Any thread may call it.
 #pragma once
 
 #include <algorithm>
@@ -8,10 +9,9 @@
 
 namespace dormouse {
 
-// Recognises a few sequential streams among other requests. Thread-safe.
 class StreamMeter {
  public:
-  // How long the stream is that `range` continues, or begins.
+  // Returns the length in bytes of the stream that `range` continues or begins.
   uint64_t note(Range range) {
     // Requests that are in flight together arrive in any order.
     const uint64_t reach = 32 * range.size();
@@ -30,11 +30,11 @@ class StreamMeter {
  private:
   struct Stream {
     Range span;
-    uint64_t bytes = 0;  // of the span that were asked for
+    uint64_t bytes = 0;  // how much of the span was really requested
   };
 
   Mutex mutex_;
-  std::array<Stream, 16> streams_ GUARDED_BY(mutex_);  // the latest first
+  std::array<Stream, 16> streams_ GUARDED_BY(mutex_);  // the most recently used stream is first
 };
 
 }  // namespace dormouse

@@ -1,52 +1,39 @@
-#include "cache/ssd/log_scan.h"
+#include "cache/recovery/log_scan.h"
 
 namespace dormouse {
 namespace {
 
-class Scanner {
+class LogScanner {
  public:
-  Scanner(const LogArea& area, uint64_t cache_id, const LogMarks& marks)
+  LogScanner(const LogArea& area, uint64_t cache_id, const LogMarks& marks)
       : area_(area),
         cache_id_(cache_id),
         marks_(marks),
         limit_(marks.tail + area.size()),
-        proven_(marks.durable),
         buffer_(4 * area.max_frame_bytes()) {}
 
-  Result<std::vector<FrameLabel>> run(uint64_t flushed_sequence) {
-    std::vector<FrameLabel> frames;
-    std::vector<size_t> damaged;
-    uint64_t position = marks_.tail;
+  Result<LogScan> run(uint64_t released_sequence) {
+    LogScan scan{.end = marks_.tail, .flushed_end = marks_.durable};
     uint64_t sequence = marks_.tail_sequence;
     for (;;) {
-      TRY_ASSIGN(const Bytes bytes, view(position));
-      std::optional<FrameLabel> label = find_label(position, bytes);
+      TRY_ASSIGN(const Bytes bytes, view(scan.end));
+      std::optional<FrameLabel> label = find_label(scan.end, bytes);
       if (!label) break;
-      if (!whole(*label, bytes)) damaged.push_back(frames.size());
+      const bool intact = is_intact(*label, bytes);
       read_bulk_sets(*label, bytes);
-      proven_ = std::max(proven_, label->header.durable);
-      position = label->header.end();
-      if (sequence < flushed_sequence) proven_ = std::max(proven_, position);
+      scan.end = label->header.end();
+      scan.flushed_end = std::max(scan.flushed_end, label->header.durable);
+      if (sequence < released_sequence) scan.flushed_end = std::max(scan.flushed_end, scan.end);
       sequence = label->header.last_sequence;
-      frames.push_back(std::move(*label));
+      scan.frames.push_back({std::move(*label), intact});
     }
-    TRY(look_beyond(position));
-    if (position < proven_ || sequence < flushed_sequence) {
-      return fail(Fault::corrupt,
-                  "the cache's log is destroyed at position {}, so flushed writes are lost and "
-                  "their addresses unknown",
-                  position);
-    }
-    for (const size_t index : damaged) {
-      if (frames[index].header.position < proven_) continue;
-      frames.resize(index);
-      break;
-    }
-    return frames;
+    TRY(seek_proof_beyond_end(scan));
+    scan.lacks_flushed_records = sequence < released_sequence;
+    return scan;
   }
 
  private:
-  // As much as one frame at `position` could fill.
+  // Returns as many bytes from `position` as the largest frame could fill.
   Result<Bytes> view(uint64_t position) {
     const Range wanted{position, std::min(position + area_.max_frame_bytes(), limit_)};
     if (wanted.empty()) return Bytes();
@@ -57,13 +44,16 @@ class Scanner {
     return Bytes(buffered_.slice(buffer_.span(), wanted));
   }
 
-  // An earlier generation may have left frames beyond the point where its log was found to end.
+  // A good label may still be stale. It may come from an earlier lap of the log, or lie beyond the
+  // point where an earlier recovery ended the log, in which case its generation is too old.
   bool belongs(const std::optional<FrameLabel>& label, uint64_t position, Bytes bytes) const {
     return label && label->header.position == position &&
            label->header.frame_bytes <= bytes.size() &&
            (position < marks_.generation_start || label->header.generation == marks_.generation);
   }
 
+  // Tries the label at the front of the frame first. Without that label the length of the frame is
+  // unknown, so the label at the back is tried at every page boundary.
   std::optional<FrameLabel> find_label(uint64_t position, Bytes bytes) const {
     std::optional<FrameLabel> label = decode_front_label(bytes, cache_id_);
     for (uint64_t size = kPageBytes; !belongs(label, position, bytes); size += kPageBytes) {
@@ -73,7 +63,7 @@ class Scanner {
     return label;
   }
 
-  static bool whole(const FrameLabel& label, Bytes bytes) {
+  static bool is_intact(const FrameLabel& label, Bytes bytes) {
     const FrameHeader& header = label.header;
     const Bytes frame = bytes.first(header.frame_bytes);
     const Bytes records = std::as_bytes(std::span(label.records));
@@ -91,8 +81,9 @@ class Scanner {
     return true;
   }
 
-  // A set whose bulk_set cannot be read is lost. That holds behind the last checkpoint too, which
-  // may be the one that an earlier recovery wrote without it.
+  // Decodes the bulk sets that the stored set map may lack. If such a record is damaged, its set is
+  // lost. That also holds before the last checkpoint, because an earlier recovery may have written
+  // that checkpoint without the set.
   void read_bulk_sets(FrameLabel& label, Bytes frame) const {
     Bytes payloads = frame.subspan(label.header.label_bytes());
     for (Record& record : label.records) {
@@ -108,16 +99,17 @@ class Scanner {
     }
   }
 
-  // Looks past a gap for frames which prove that the gap had been flushed.
-  Status look_beyond(uint64_t gap) {
+  // If the scan stopped at a destroyed frame rather than at the true end, later frames follow and
+  // say so. The search gives up after a gap as long as four of the largest frames.
+  Status seek_proof_beyond_end(LogScan& scan) {
     const uint64_t reach = 4 * area_.max_frame_bytes();
-    uint64_t last_seen = gap;
-    for (uint64_t at = gap + kPageBytes; at < std::min(last_seen + reach, limit_);
+    uint64_t last_seen = scan.end;
+    for (uint64_t at = scan.end + kPageBytes; at < std::min(last_seen + reach, limit_);
          at += kPageBytes) {
       TRY_ASSIGN(const Bytes bytes, view(at));
       const std::optional<FrameLabel> label = decode_front_label(bytes, cache_id_);
       if (!belongs(label, at, bytes)) continue;
-      proven_ = std::max(proven_, label->header.durable);
+      scan.flushed_end = std::max(scan.flushed_end, label->header.durable);
       last_seen = at;
     }
     return {};
@@ -126,17 +118,16 @@ class Scanner {
   const LogArea& area_;
   const uint64_t cache_id_;
   const LogMarks marks_;
-  const uint64_t limit_;
-  uint64_t proven_;
+  const uint64_t limit_;  // one lap after the tail
   Buffer buffer_;
-  Range buffered_;
+  Range buffered_;  // the positions that buffer_ holds
 };
 
 }  // namespace
 
-Result<std::vector<FrameLabel>> scan_log(const LogArea& area, uint64_t cache_id,
-                                         const LogMarks& marks, uint64_t flushed_sequence) {
-  return Scanner(area, cache_id, marks).run(flushed_sequence);
+Result<LogScan> scan_log(const LogArea& area, uint64_t cache_id, const LogMarks& marks,
+                         uint64_t released_sequence) {
+  return LogScanner(area, cache_id, marks).run(released_sequence);
 }
 
 }  // namespace dormouse
