@@ -2,124 +2,13 @@
 
 #include <bitset>
 
-#include "cache/hdd/fingerprint.h"
+#include "cache/binding/disk_match.h"
 
 namespace dormouse {
 namespace {
 
-// What the checks make of a disk that they do not refuse.
-enum class Verdict {
-  same,
-  copy,      // accepted by rebind, and equal to the cache wherever that can be told
-  changed,   // the right disk, written behind the cache
-  conflict,  // the same, while the cache holds dirty data for it
-};
-
-// A dirty place may have been written back just before a crash, and so proves nothing.
-Result<bool> fingerprint_matches(Store& store, Volume& volume, const VolumeRecord& stored) {
-  TRY_ASSIGN(const std::vector<uint32_t> found, volume.disk.read_fingerprint(stored.size_bytes));
-  const Ranges places = fingerprint_ranges(stored.size_bytes);
-  for (size_t i = 0; i < std::min(found.size(), stored.samples.size()); ++i) {
-    if (found[i] == stored.samples[i] || found[i] == 0 || stored.samples[i] == 0) continue;
-    if (store.dirty(Range::sized(address_of(volume.id, places[i].begin), places[i].size())).empty())
-      return false;
-  }
-  return true;
-}
-
-// The first of the cache's clean blocks that the disk differs from, if any. Those are what was used
-// lately, which is where an older copy of the disk is behind.
-Result<Range> first_difference(Store& store, Volume& volume, Range range) {
-  RangeSet clean;
-  clean.add(store.sets.blocks(range, SetStore::Want::all));
-  for (const Range run : store.dirty(range).within()) clean.remove(run);
-  if (clean.empty()) return Range();
-  store.runtime.info("volume \"{}\": comparing {} of cached data with {}", volume.name,
-                     format_size(clean.bytes()), volume.disk.info().name);
-  const Buffer cached(store.geometry.set_bytes);
-  const Buffer on_disk(store.geometry.set_bytes);
-  for (const Range run : clean.within()) {
-    for (const Range part : Pieces(run, store.geometry.set_bytes)) {
-      const Range blocks = part.widen(store.geometry.block_bytes);
-      const SetStore::Found found =
-          store.sets.read(blocks, cached.span(0, blocks.size()), SetStore::Want::all);
-      TRY(volume.disk.inspect(blocks, on_disk.span(0, blocks.size())));
-      for (const Range sound : found.clean) {
-        for (const Range block : Pieces(sound.clip(part), store.geometry.block_bytes)) {
-          if (!same_bytes(blocks.slice(cached.span(), block), blocks.slice(on_disk.span(), block)))
-            return block;
-        }
-      }
-    }
-  }
-  return Range();
-}
-
-Status refuse_disk(const Volume& volume, const std::string& why, const std::string& remedy) {
-  return fail(Fault::refused, "volume \"{}\": {} {}. Nothing was written. {}", volume.name,
-              volume.disk.device_info().name, why, remedy);
-}
-
-// Whether the disk is where, or what, the record says. Reads nothing.
-Result<bool> check_identity(const Volume& volume, const VolumeRecord& stored,
-                            const BindingRules& rules) {
-  const DeviceInfo found = volume.disk.device_info();
-  const auto refuse = [&](const std::string& why) {
-    return refuse_disk(volume, why,
-                       "Put the right disk in `backing`; if this is the same disk, copied, moved "
-                       "or grown, run `dormouse rebind`");
-  };
-  if (found.size_bytes < stored.size_bytes) {
-    return refuse(fmt::format("has {} bytes, but the cache belongs to a disk of {}",
-                              found.size_bytes, stored.size_bytes));
-  }
-  const std::string identity = found.identity.substr(0, kMaxIdentityBytes);
-  const bool identified = !identity.empty() && !stored.identity.empty();
-  if (identified && identity != stored.identity && !rules.rebind) {
-    return refuse(fmt::format("is not the disk this cache belongs to (it is \"{}\", not \"{}\")",
-                              identity, stored.identity));
-  }
-  const bool same_disk = identified
-                             ? identity == stored.identity
-                             : checksum(text_bytes(found.name), 0) == stored.location_checksum;
-  if (rules.shared && !same_disk && !rules.rebind)
-    return refuse("is not where this cache's disk was, and has no identity to be known by");
-  return same_disk;
-}
-
-// Fault::refused for the wrong disk. Any other failure is one to read it.
-Result<Verdict> check_disk(Store& store, Volume& volume, const VolumeRecord& stored,
-                           const BindingRules& rules) {
-  TRY_ASSIGN(const bool same_disk, check_identity(volume, stored, rules));
-  if (rules.shared) return Verdict::same;
-  TRY_ASSIGN(bool same_contents, fingerprint_matches(store, volume, stored));
-  const char* const or_format =
-      "Put the right disk in `backing`, or `dormouse format` the cache for this one";
-  if (!same_contents && !same_disk)
-    return refuse_disk(volume, "does not hold what the disk this cache belongs to held", or_format);
-  bool touched = false;
-  if (stored.modification_stamp != 0 && same_disk) {
-    TRY_ASSIGN(const uint64_t stamp, volume.disk.modification_stamp());
-    touched = stamp != stored.modification_stamp;
-  }
-  if (same_contents && rules.rebind) {
-    const Range range = Range::sized(address_of(volume.id, 0), stored.size_bytes);
-    TRY_ASSIGN(const Range difference, first_difference(store, volume, range));
-    if (difference.empty()) return same_disk && !touched ? Verdict::same : Verdict::copy;
-    if (!same_disk) {
-      return refuse_disk(volume,
-                         fmt::format("differs at byte {} from the disk this cache belongs to, as "
-                                     "an older copy would",
-                                     offset_of(difference.begin)),
-                         or_format);
-    }
-    same_contents = false;
-  }
-  if (same_contents && !touched) return Verdict::same;
-  return store.dirty(Range::of_volume(volume.id)).empty() ? Verdict::changed : Verdict::conflict;
-}
-
-// A format would drop the dirty data of the other volumes too.
+// With several volumes the message does not advise a format, which would also drop the other
+// volumes' dirty data.
 Status refuse_conflict(Store& store, const Volume& volume, bool has_neighbours) {
   const uint64_t dirty = store.dirty(Range::of_volume(volume.id)).bytes();
   return refuse_disk(
@@ -139,12 +28,12 @@ Status take_fingerprint(Volume& volume) {
   return {};
 }
 
-// Checks the disk of a known volume, and gives the volume the size that it is to have. After a
-// conflict nothing has been done.
-Result<Verdict> bind_known_disk(Store& store, Volume& volume, const VolumeRecord& stored,
-                                uint64_t size_bytes, const BindingRules& rules) {
-  TRY_ASSIGN(const Verdict verdict, check_disk(store, volume, stored, rules));
-  if (verdict == Verdict::conflict) return verdict;
+// Checks the disk of a known volume, and gives the volume the size that it is to have. If the
+// result is a conflict, nothing has been changed.
+Result<DiskMatch> bind_known_disk(Store& store, Volume& volume, const VolumeRecord& stored,
+                                  uint64_t size_bytes, const BindingRules& rules) {
+  TRY_ASSIGN(const DiskMatch match, match_disk(store, volume, stored, rules));
+  if (match == DiskMatch::conflict) return match;
   // The last block was padded with zeroes, where a disk that has grown may have data.
   const Range padded = Range::sized(volume.range().end, 0).widen(store.geometry.block_bytes);
   if (size_bytes != stored.size_bytes && !store.dirty(padded).empty()) {
@@ -157,13 +46,13 @@ Result<Verdict> bind_known_disk(Store& store, Volume& volume, const VolumeRecord
   }
   if (!rules.shared) TRY(take_fingerprint(volume));
   if (size_bytes != stored.size_bytes) store.sets.invalidate(padded);
-  if (verdict == Verdict::changed) {
+  if (match == DiskMatch::changed) {
     store.runtime.warn("volume \"{}\": {} was changed behind the cache; dropping the cached copy",
                        volume.name, volume.disk.info().name);
     store.sets.invalidate(Range::of_volume(volume.id));
   }
-  if (verdict != Verdict::same) volume.binding = store.runtime.random();
-  return verdict;
+  if (match != DiskMatch::same) volume.binding = store.runtime.random();
+  return match;
 }
 
 // The size that a known volume is to have on a disk that is present.
@@ -182,7 +71,7 @@ Result<uint64_t> choose_size(Runtime& runtime, const VolumeSetup& setup, const V
   return stored.size_bytes;
 }
 
-// True if its disk had changed.
+// Adds a volume that the cache has a record of, and returns true if its disk had changed.
 Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup setup,
                                const BindingRules& rules, bool has_neighbours) {
   if (setup.size_bytes != 0 && setup.size_bytes < stored.size_bytes) {
@@ -192,7 +81,7 @@ Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup se
                   "raise or remove volume.size, or drain and format the cache",
                   setup.name, stored.size_bytes, setup.size_bytes);
     }
-    stored.size_bytes = setup.size_bytes;  // nobody has seen it yet
+    stored.size_bytes = setup.size_bytes;  // no client has seen the volume yet
   }
   const bool present = setup.device != nullptr;
   Status failure = setup.absence;
@@ -210,12 +99,13 @@ Result<bool> bind_known_volume(Store& store, VolumeRecord stored, VolumeSetup se
 
   bool changed = false;
   if (present) {
-    Result<Verdict> bound = bind_known_disk(store, *volume, stored, size_bytes, rules);
+    Result<DiskMatch> bound = bind_known_disk(store, *volume, stored, size_bytes, rules);
     failure = bound.status();
     if (failure.is(Fault::refused)) return failure;
-    changed = bound.ok() && *bound != Verdict::same;
-    // The cache may be an old copy, whose other volumes are as stale without showing it.
-    if (bound.ok() && *bound == Verdict::conflict)
+    changed = bound.ok() && *bound != DiskMatch::same;
+    // A conflict refuses the whole start. The cache may be an old copy, and then its other volumes
+    // are just as stale, although nothing shows it.
+    if (bound.ok() && *bound == DiskMatch::conflict)
       return refuse_conflict(store, *volume, has_neighbours);
   }
   if (!failure.ok()) {
@@ -258,15 +148,16 @@ Status bind_new_volume(Store& store, VolumeId id, VolumeSetup setup, bool shared
 
 Status bind_returned_disk(Store& store, Volume& volume, bool shared) {
   const VolumeRecord stored = volume.record();
-  TRY_ASSIGN(const Verdict verdict, check_disk(store, volume, stored, {.shared = shared}));
-  if (verdict == Verdict::conflict) return refuse_conflict(store, volume, store.volumes.several());
-  if (verdict != Verdict::same) {
+  TRY_ASSIGN(const DiskMatch match, match_disk(store, volume, stored, {.shared = shared}));
+  if (match == DiskMatch::conflict) return refuse_conflict(store, volume, store.volumes.several());
+  if (match != DiskMatch::same) {
     return refuse_disk(volume, "was changed behind the cache",
                        "To use it as it is now, restart the node, which drops the cached copy");
   }
   if (!shared) TRY(take_fingerprint(volume));
   volume.disk.refresh_info();
-  // The modification stamp must leave the superblock before the disk is written.
+  // The stored modification stamp must be cleared before the disk is written, or the next start
+  // would take our own writes for a change behind the cache.
   volume.unchecked_record.set({});
   return store.stopping ? stopped() : store.checkpoint();
 }

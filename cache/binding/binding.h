@@ -1,4 +1,6 @@
-// Matching the disks in the configuration with those that the cache belongs to.
+// Binding matches the disks in the configuration with the disks that the cache belongs to, and adds
+// their volumes to the store. The calls run on the caller's thread and wait for the disks. Only
+// bind_returned_disk() makes anything durable; the others leave that to the caller's checkpoint.
 #pragma once
 
 #include "cache/store/store.h"
@@ -6,22 +8,23 @@
 
 namespace dormouse {
 
-// Adds the volumes to a store that has not been activated. Refuses, writing nothing, a disk that
-// is not the one on record, and dirty data without its volume. Drops the clean data of a disk that
-// has changed behind the cache or left the configuration. A known volume whose disk is absent or
-// cannot be read is added with that disk down, and so is one of several whose disk has changed
-// under dirty data, except in a rebind. True if a disk had changed.
+// Binds all volumes during recovery, and returns true if some disk had changed.
+//  - It refuses a disk that is not the one on record, a disk that has changed under dirty data, and
+//    dirty data whose volume is not configured.
+//  - It drops the clean data of a disk that has changed behind the cache, or is not configured.
+//  - It adds a known volume whose disk is absent or unreadable with that disk down, unless the
+//    volume is being rebound or resized.
 Result<bool> bind_volumes(Store& store, std::vector<VolumeSetup> setups, const BindingRules& rules);
 
 // Adds a volume that the cache has no record of.
 Status bind_new_volume(Store& store, VolumeId id, VolumeSetup setup, bool shared);
 
-// Makes the checks of a start on a disk that has been opened again, and if it passes them, brings
-// the superblock up to date so that the disk may be written. Fault::refused if it is another disk,
-// or has been changed.
+// Checks a disk that has been opened again, as a start would. If the disk passes, a checkpoint is
+// stored, after which the disk may be written. Fails with Fault::refused if it is another disk, or
+// has been changed.
 Status bind_returned_disk(Store& store, Volume& volume, bool shared);
 
-// The disk of a volume that the cache has no record of, with the size that the volume would have.
+// Describes the disk of a new volume, with the size that the volume would have.
 Result<DeviceInfo> describe_new_volume(const VolumeSetup& setup);
 
 }  // namespace dormouse

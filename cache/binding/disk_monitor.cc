@@ -4,8 +4,9 @@
 
 namespace dormouse {
 namespace {
+// A hung disk is checked this often, to see whether its request has returned.
 constexpr Duration kWatchInterval = 500ms;
-// Looking at the wrong disk may keep it spinning.
+// The wrong disk is checked seldom, because each check may keep it spinning.
 constexpr Duration kWrongDiskInterval = 20s;
 }  // namespace
 
@@ -37,11 +38,11 @@ Duration DiskMonitor::step() {
       rest = std::min(rest, kWatchInterval);
     } else if (watch.logged == Disk::State::working) {
       if (volume->disk.take_probe_request())
-        tasks_.start(volume->id, [this, volume, &watch] { examine(*volume, watch); });
+        tasks_.start(volume->id, [this, volume, &watch] { probe(*volume, watch); });
     } else if (left > 0s) {
       rest = std::min(rest, left);
     } else {
-      tasks_.start(volume->id, [this, volume, &watch] { try_again(*volume, watch); });
+      tasks_.start(volume->id, [this, volume, &watch] { try_to_recover(*volume, watch); });
     }
   }
   return rest;
@@ -59,8 +60,9 @@ void DiskMonitor::log_change(const Volume& volume, Watch& watch) {
   }
 }
 
-// One bad sector is not a failed disk.
-void DiskMonitor::examine(Volume& volume, Watch& watch) {
+// One bad sector is not a failed disk, so the disk is marked down only if no sector of the probe
+// can be read.
+void DiskMonitor::probe(Volume& volume, Watch& watch) {
   if (!volume.disk.online()) return;
   const Status probed = volume.disk.probe();
   if (probed.ok() || probed.is(Fault::timeout) || store_.stopping) return;
@@ -68,7 +70,7 @@ void DiskMonitor::examine(Volume& volume, Watch& watch) {
   watch.retry_at = store_.runtime.now() + watch.backoff.next();
 }
 
-void DiskMonitor::try_again(Volume& volume, Watch& watch) {
+void DiskMonitor::try_to_recover(Volume& volume, Watch& watch) {
   Disk& disk = volume.disk;
   // A standby leaves a shared disk alone, unless it has seen it fail.
   const bool must_read = disk.online() || disk.state() == Disk::State::unreadable;

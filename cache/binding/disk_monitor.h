@@ -1,3 +1,6 @@
+// Takes a disk out of use when it fails every read, and brings disks back. It opens a disk that is
+// down again and again, and puts it back in use once it passes the checks of a start. It never
+// touches a disk on which no request has failed, so it wakes no sound disk. Any thread may call it.
 #pragma once
 
 #include "cache/base/worker.h"
@@ -6,9 +9,6 @@
 
 namespace dormouse {
 
-// Takes a disk out of use when it fails every read, and brings disks back. It tries a disk that is
-// out again and again, opening it afresh, and admits it once it passes the checks of a start. It
-// never touches a disk on which no request has failed. Thread-safe.
 class DiskMonitor {
  public:
   // `on_recovery` is called when a disk that was down works again.
@@ -19,21 +19,21 @@ class DiskMonitor {
   void attach(Volume& volume) {
     volume.disk.start([this] { wake(); });
   }
-  // A request has failed.
+  // Has the background thread look at the disks, because a request has failed.
   void wake() { worker_.wake(); }
 
  private:
-  // For whoever has the volume's task.
+  // While a volume's task runs, only that task touches its Watch.
   struct Watch {
     const Volume* volume = nullptr;
-    Disk::State logged = Disk::State::working;
+    Disk::State logged = Disk::State::working;  // the state that the log last reported
     Backoff backoff{100ms, 5s};
     Instant retry_at;
   };
   Duration step();
   void log_change(const Volume& volume, Watch& watch);
-  void examine(Volume& volume, Watch& watch);
-  void try_again(Volume& volume, Watch& watch);
+  void probe(Volume& volume, Watch& watch);
+  void try_to_recover(Volume& volume, Watch& watch);
 
   Store& store_;
   const bool shared_disks_;

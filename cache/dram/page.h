@@ -1,3 +1,8 @@
+// The header of one cached page. Any thread may use it, without a lock. A page is either open, when
+// readers may pin it, or closed, when one thread owns it and may change it.
+//
+// Pages live as long as their cache and are recycled. So a pointer from a tree is always safe to
+// pin, but the page may hold another address until the pin has checked that.
 #pragma once
 
 #include <atomic>
@@ -7,8 +12,6 @@
 
 namespace dormouse {
 
-// One cached page. Pages live as long as their cache and are recycled, so a pointer found in a
-// tree is always safe to pin, and proves nothing until the pin has checked the address.
 class Page {
  public:
   // Takes a reference if the page is readable and holds `wanted`.
@@ -23,7 +26,8 @@ class Page {
   }
   void unpin() { state_.fetch_sub(1, std::memory_order_release); }
 
-  // Turns the caller's pin into sole ownership. Other pins last for one copy at most.
+  // Turns the caller's pin into sole ownership. It spins until the other pins are gone, and each of
+  // those lasts for only one copy.
   void close_pinned() {
     state_.fetch_or(kClosed, std::memory_order_relaxed);
     while (state_.load(std::memory_order_acquire) != kClosed + 1) std::this_thread::yield();
@@ -34,7 +38,8 @@ class Page {
   }
   void open() { state_.store(0, std::memory_order_release); }
 
-  // Saturates, so that a hot page costs its readers no further write. Lost updates do no harm.
+  // The count stops at 3, so that the readers of a hot page need not write to it. A lost update
+  // does no harm.
   void note_use() {
     const uint8_t count = uses.load(std::memory_order_relaxed);
     if (count < 3) uses.store(count + 1, std::memory_order_relaxed);
@@ -45,7 +50,7 @@ class Page {
 
  private:
   static constexpr uint32_t kClosed = 1U << 31;
-  std::atomic<uint32_t> state_ = kClosed;  // the flag, and the reference count below it
+  std::atomic<uint32_t> state_ = kClosed;  // kClosed, with the number of pins in the bits below
 };
 
 }  // namespace dormouse

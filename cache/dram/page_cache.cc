@@ -2,12 +2,13 @@
 
 namespace dormouse {
 namespace {
-// A frame, its header, and its share of the queues and ghosts.
+// A page costs its frame, its header, and its share of the policy's queues and ghosts.
 constexpr uint64_t kBytesPerPage = kPageBytes + sizeof(Page) + 16;
 constexpr uint64_t kCacheLineBytes = 64;
 constexpr uint64_t kPrefetchBytes = 8 * kCacheLineBytes;
 
-// Two batches are kept free, but each costs the manager a wake-up.
+// The manager keeps two batches of pages free. Larger batches leave more memory unused, and smaller
+// ones wake the manager more often.
 size_t batch_for(size_t page_count) {
   return std::clamp<size_t>(page_count / 64, std::clamp<size_t>(page_count / 16, 1, 64), 2048);
 }
@@ -43,7 +44,8 @@ MutableBytes PageCache::frame_of(const Page* page, Range part) const {
 Page* PageCache::find_pinned(Address address) {
   Page* page = tree_of(address).find(page_number(address));
   if (page == nullptr) return nullptr;
-  // The pin is a barrier: without this, the frame's cache and TLB misses wait for the header's.
+  // The pin is a memory barrier. Without the prefetch, the frame's cache and TLB misses would begin
+  // only after those of the header.
   const std::byte* frame = frame_of(page, {address, address}).data();
   for (uint64_t ahead = 0; ahead < kPrefetchBytes; ahead += kCacheLineBytes)
     __builtin_prefetch(frame + ahead);
@@ -92,7 +94,8 @@ void PageCache::zero(Range range) {
 }
 
 void PageCache::drop(Range range) {
-  // No request asks for an odd address, and eviction still finds the page's place in the tree.
+  // No request asks for an odd page address, so the page can never be pinned again. Eviction still
+  // derives the right key from the address.
   change_cached(range, [](Page& page, Range) { page.address = page.address | 1U; });
 }
 
@@ -102,7 +105,7 @@ void PageCache::fill(Address page_address, Bytes data) {
   page->address.store(page_address, std::memory_order_relaxed);
   page->uses.store(0, std::memory_order_relaxed);
   copy_bytes(frame_of(page, Range::sized(page_address, kPageBytes)), data);
-  // Opened before it is listed, so the tree never points at a page that a writer would skip.
+  // The page is opened before it enters the tree, because a writer would skip a closed page.
   page->open();
   tree_of(page_address).insert(page_number(page_address), page);
 

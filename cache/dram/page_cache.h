@@ -1,3 +1,10 @@
+// The DRAM tier, which holds copies of the current contents of whole pages. It never holds the only
+// copy, so any page may vanish at any time. Replacement runs on a thread of its own, in batches.
+// When that thread falls behind, new pages are not kept.
+//
+// Any thread may call it, and no call does I/O. read() needs no lock. Callers of the other methods
+// hold a range lock on the pages that they touch: exclusively for write(), zero() and drop(), and
+// at least shared for fill().
 #pragma once
 
 #include "cache/base/posix.h"
@@ -7,24 +14,19 @@
 
 namespace dormouse {
 
-// The DRAM tier: copies of the current contents of whole pages. It never holds the only copy, so
-// any page may vanish at any time. Replacement runs on its own thread, in batches; when that falls
-// behind, new pages are simply not kept.
-//
-// read() needs no lock. Callers of the other methods hold a range lock on the pages they touch:
-// exclusive for write(), zero() and drop(), at least shared for fill().
 class PageCache {
  public:
   static Result<std::unique_ptr<PageCache>> create(Runtime& runtime, uint64_t memory_bytes);
   void start();
 
-  // `part` lies within one page. False on a miss.
+  // `part` lies within one page. Returns false on a miss.
   bool read(Range part, MutableBytes out, bool counts_as_use = true);
   // Updates the cached pages. With `keep`, adds those that `range` covers whole.
   void write(Range range, Bytes data, bool keep);
   void zero(Range range);
   // Makes the pages miss from now on.
   void drop(Range range);
+  // Adds a page that was read from a lower tier, if a frame is free.
   void fill(Address page_address, Bytes data);
 
  private:
@@ -44,12 +46,13 @@ class PageCache {
   std::vector<Page> pages_;
   std::vector<RadixTree> trees_;
   const size_t batch_pages_;
-  S3Fifo policy_;  // the manager's own
+  S3Fifo policy_;  // only the manager's thread uses this
 
   Mutex mutex_;
-  size_t never_used_ GUARDED_BY(mutex_);  // the first pages of pages_; their frames take no memory
+  // The first this many of pages_ have never been used, so their frames take no memory yet.
+  size_t never_used_ GUARDED_BY(mutex_);
   std::vector<Page*> free_ GUARDED_BY(mutex_);
-  std::vector<Page*> arrivals_ GUARDED_BY(mutex_);
+  std::vector<Page*> arrivals_ GUARDED_BY(mutex_);  // new pages that the policy has not seen yet
   Worker manager_;
 };
 

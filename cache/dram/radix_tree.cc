@@ -49,7 +49,8 @@ struct RadixTree::Node {
   std::array<std::atomic<void*>, kFanOut> slots{};  // pages in a leaf, otherwise nodes
   Mutex mutex;
   std::atomic<int> used = 0;
-  bool unlinked GUARDED_BY(mutex) = false;  // its slots are then frozen for readers still inside
+  // The slots of an unlinked node never change, because readers may still be inside it.
+  bool unlinked GUARDED_BY(mutex) = false;
 };
 
 RadixTree::RadixTree() : root_(std::make_unique<Node>(kRootShift, 0)) {}
@@ -99,7 +100,8 @@ bool RadixTree::try_insert(uint64_t key, Page* page) {
   return true;
 }
 
-// Builds, unseen, a leaf for the key and, if the slot is taken, a branch where the two part.
+// Builds a leaf for the key and, if the slot already has a `sibling`, a branch at the level where
+// their keys differ. No reader sees the new nodes until the caller links them in.
 RadixTree::Node* RadixTree::graft(Node* sibling, uint64_t key, Page* page) {
   const auto make = [&](unsigned shift, void* entry) {
     auto* node = new Node(shift, key);
@@ -130,7 +132,7 @@ void RadixTree::erase(uint64_t key, const Page* page) {
   }
 }
 
-// Removes the first empty leaf or single-child branch on the key's path. False if there is none.
+// Removes the first empty leaf or single-child branch on the key's path, if there is one.
 bool RadixTree::unlink_one_redundant(uint64_t key) {
   Node* parent = root_.get();
   Node* node = parent->child(key);

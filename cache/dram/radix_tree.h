@@ -1,3 +1,10 @@
+// Maps a volume's page numbers to pages, with a fan-out of 64. Lookups run under RCU and take no
+// lock, and an insertion locks only the node that it changes. Chains of single children are
+// collapsed, so a child may sit several levels below its parent, and a lookup checks that the leaf
+// covers its key.
+//
+// Any thread may call find(), insert() and entries(). Only one thread may call erase() and
+// reclaim().
 #pragma once
 
 #include <functional>
@@ -8,11 +15,6 @@
 
 namespace dormouse {
 
-// Maps a volume's page numbers to pages, with fan-out 64. Lookups run under RCU and take no lock;
-// an insertion locks the one node it changes. Chains of single children are collapsed, so a child
-// may sit several levels below its parent, and a lookup checks that each node covers its key.
-//
-// find, insert and for_each may run on any thread; erase and reclaim on one thread at a time.
 class RadixTree {
  public:
   RadixTree();

@@ -1,10 +1,12 @@
-// liburcu's "bulletproof" flavour, which needs no registration of nbdkit's threads.
+// Read-copy-update lets readers walk a structure without locks while a writer unlinks its nodes.
+// This wraps the "bulletproof" flavour of liburcu, which any thread may use without registering.
+// That matters because nbdkit makes the threads.
 #pragma once
 
 namespace dormouse {
 
-// While one exists, nothing that this thread can reach through an RCU pointer is freed. Do not
-// block inside one.
+// While a section exists, nothing that its thread can reach through an RCU pointer is freed. The
+// thread must not block inside it.
 class RcuReadSection {
  public:
   RcuReadSection();

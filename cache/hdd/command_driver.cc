@@ -18,7 +18,7 @@ class CommandDriver final : public PowerDriver {
     return commands_.wake.empty() ? Status() : run_command(commands_.wake, kCommandLimit).status();
   }
 
-  // Judged by the last word printed, which also suits `hdparm -C`.
+  // The last word that the command prints gives the state, which also suits `hdparm -C`.
   Result<PowerState> state() override {
     if (commands_.state.empty()) return PowerState::unknown;
     TRY_ASSIGN(const std::string output, run_command(commands_.state, kCommandLimit));

@@ -1,30 +1,19 @@
 #include "cache/hdd/disk.h"
 
-#include <bit>
-
 #include "cache/hdd/fingerprint.h"
 
 namespace dormouse {
 namespace {
+// A disk counts as failing once this many writes in a row have failed.
 constexpr uint64_t kFailuresThatCount = 3;
-constexpr Duration kSlowWrite = 1s;
-constexpr int kSlowWritesThatCount = 4;  // the first may have waited for a spin-up
-constexpr Duration kSlownessLasts = 60s;
-constexpr Duration kShortestStandbyTimer = 5s;  // that ATA can set
-// A device that buffers writes does their seeks and transfers during the flush.
-constexpr Duration kFlushTimePerWrite = 20ms;
-constexpr double kFlushBytesPerSecond = 10e6;
-constexpr Duration kFlushDueAt = 20s;
-// Zeroing that returns sooner than memory could be filled has buffered only part of its range.
-constexpr double kBufferedBytesPerSecond = 4e9;
-constexpr Duration kQuickZeroing = 100ms;
-constexpr uint64_t kMostZeroStep = GiB;
+// ATA cannot set a drive to stop by itself after less idle time than this.
+constexpr Duration kShortestStandbyTimer = 5s;
 
 Status no_answer(const std::string& location, Duration limit) {
   return fail(Fault::timeout, "{} has not answered within {:g} s", location, seconds(limit));
 }
 
-// A client's request fails alike, whatever is wrong with the disk.
+// A client's request fails with Fault::io, whether the disk gave an error or no answer.
 Status as_io_error(const Status& outcome) {
   return outcome.is(Fault::timeout) ? Status(Fault::io, outcome.message()) : outcome;
 }
@@ -51,7 +40,7 @@ Disk::Disk(Runtime& runtime, DeviceInfo volume, std::unique_ptr<Device> device,
       writer_(runtime),
       threads_(runtime) {
   describe(std::move(volume));
-  if (device) use(std::move(device));
+  if (device) attach(std::move(device));
 }
 
 void Disk::start(std::function<void()> on_failure) {
@@ -59,7 +48,7 @@ void Disk::start(std::function<void()> on_failure) {
   threads_.start();
 }
 
-void Disk::use(std::unique_ptr<Device> device) {
+void Disk::attach(std::unique_ptr<Device> device) {
   device_info_.set(device->info());
   device_.set(devices_.emplace_back(std::move(device)));
 }
@@ -71,13 +60,14 @@ void Disk::describe(DeviceInfo volume) {
 
 Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
   TRY(down() ? health() : Status());
-  if (reopened) use(std::move(reopened));
+  if (reopened) attach(std::move(reopened));
   if (size_bytes == info().size_bytes) return {};
   std::vector<uint32_t> samples;
   if (!samples_.get().empty()) {
     TRY_ASSIGN(samples, read_fingerprint(size_bytes));
   }
-  // No samples prove nothing, whereas the old ones at the new places would prove a change.
+  // While the size changes there are no samples. A checkpoint in between then stores none, rather
+  // than old samples that would not match at the new offsets.
   samples_.set({});
   DeviceInfo resized = device_info();
   resized.size_bytes = size_bytes;
@@ -86,7 +76,7 @@ Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
   return {};
 }
 
-// Closing can hang like any other call.
+// Closing a device can hang like any other call, so it happens on an I/O thread.
 void Disk::drop_devices() {
   device_.set(nullptr);
   if (devices_.empty()) return;
@@ -106,7 +96,7 @@ void Disk::mark_down(State state, const Status& why) {
   why_down_.set({Fault::io, why.message()});
   state_ = state;
   const IoGuard writer(writer_);
-  ++failed_flushes_;  // what was not flushed may be gone with the device
+  ++failed_flushes_;  // unflushed writes may be gone with the device
   if (can_reopen()) drop_devices();
 }
 
@@ -114,7 +104,7 @@ Status Disk::reopen() {
   TRY_ASSIGN(auto device, open_within(runtime_, threads_, io_timeout_, info().name, reopen_));
   const IoGuard writer(writer_);
   if (closed_) return fail(Fault::not_serving, "{} is closed", info().name);
-  use(std::move(device));
+  attach(std::move(device));
   spindle_->forget_state();
   return {};
 }
@@ -135,7 +125,7 @@ void Disk::mark_up() {
 bool Disk::release_by(Instant deadline) {
   const IoGuard writer(writer_);
   if (!unflushed_) return true;
-  ++failed_flushes_;  // so their data stays dirty
+  ++failed_flushes_;  // so that the data of the unflushed writes stays dirty
   if (!threads_.await_abandoned(deadline)) return false;
   if (const auto device = device_.get()) device->abandon_unflushed();
   return true;
@@ -169,7 +159,8 @@ Status Disk::usable() const {
   return down() ? health() : Status();
 }
 
-// For a call that begins now. A disk without power control may have stopped by itself while idle.
+// Returns when the disk should be spinning, for a call that begins now. A disk without power
+// control may have stopped by itself while it was idle.
 Instant Disk::spinning_by() {
   const Instant now = runtime_.now();
   if (!spindle_->controlled() && last_call_.load() <= now - kShortestStandbyTimer)
@@ -178,7 +169,7 @@ Instant Disk::spinning_by() {
   return std::max({now, spindle_->spinning_by(), self_started_by_.load()});
 }
 
-// Fault::timeout if the device does not answer.
+// Runs one request on an I/O thread. Fails with Fault::timeout if the device does not answer.
 Status Disk::call(Kind kind, Request run, Duration extra_time) {
   auto device = device_.get();
   if (!device) return fail(Fault::io, "{} is closed", info().name);
@@ -189,23 +180,26 @@ Status Disk::call(Kind kind, Request run, Duration extra_time) {
   return outcome ? std::move(*outcome) : timed_out();
 }
 
+// Wraps call() in the power control, the checks that the disk may be used, and the error counts.
 Status Disk::request(Kind kind, WakeReason reason, const Request& run, bool is_flush) {
   const Spindle::Use use(*spindle_, reason);
   const auto attempt = [&]() -> Status {
-    TRY(usable());  // waking takes time
+    TRY(usable());  // checked again, because waking the disk takes time
     if (kind == Kind::read) return call(kind, run);
-    // So does finding a thread, and a write must not begin once the other node may have the disk.
+    // Finding a thread takes time too, and a write must not begin once the other node may have the
+    // disk.
     const auto while_permitted = [run, &runtime = runtime_,
                                   until = permitted_until_.load()](Device& device) {
       return runtime.now() < until
                  ? run(device)
                  : fail(Fault::not_serving, "{} is the other node's to use", device.info().name);
     };
-    return call(kind, while_permitted, is_flush ? std::exchange(flush_allowance_, {}) : Duration());
+    return call(kind, while_permitted, is_flush ? flush_allowance_.take() : Duration());
   };
   ++traffic_.requests;
   Status outcome = attempt();
-  // Never a flush: a second one can succeed although the first lost writes.
+  // Something else may have stopped the disk, so the request is tried once more. A flush is never
+  // repeated, because a second flush can succeed although the first lost writes.
   if (outcome.is(Fault::io) && !is_flush && !down() && spindle_->restart_if_stopped(reason))
     outcome = attempt();
   if (outcome.ok() || outcome.is(Fault::not_serving)) return outcome;
@@ -215,6 +209,7 @@ Status Disk::request(Kind kind, WakeReason reason, const Request& run, bool is_f
   return outcome;
 }
 
+// The request reads into a buffer of its own, because it may outlive the caller and `out`.
 Status Disk::read_with(Range offsets, MutableBytes out,
                        const std::function<Status(Request)>& submit) {
   fill_zero(out.subspan(offsets.size()));
@@ -252,7 +247,7 @@ Status Disk::inspect(Range range, MutableBytes out) {
 
 Status Disk::inspect_offsets(Range offsets, MutableBytes out) {
   return read_with(offsets, out, [&](Request run) {
-    // The power of a shared disk is the active node's business.
+    // Only the active node controls the power of a shared disk.
     std::optional<Spindle::Use> use;
     if (online()) use.emplace(*spindle_, WakeReason::start);
     ++traffic_.requests;
@@ -287,7 +282,7 @@ Ranges Disk::allocated(Range range) {
   return found;
 }
 
-Status Disk::change(Range offsets, WakeReason reason, const Request& run) {
+Status Disk::modify(Range offsets, WakeReason reason, const Request& run) {
   TRY(usable());
   const Instant began = runtime_.now();
   const Status outcome = request(Kind::write, reason, run, offsets.empty());
@@ -302,15 +297,7 @@ Status Disk::change(Range offsets, WakeReason reason, const Request& run) {
     if (!outcome.is(Fault::timeout)) ++failures_in_a_row_;
   }
   // A flush or a long run of zeroes may take its time on a sound disk.
-  if (!offsets.empty() && offsets.size() <= MiB) {
-    const Instant now = runtime_.now();
-    // Writes that are far apart may each have waited for a spin-up.
-    if (last_slow_write_ < began - kSlownessLasts) slow_writes_in_a_row_ = 0;
-    slow_writes_in_a_row_ = now - began >= kSlowWrite ? slow_writes_in_a_row_ + 1 : 0;
-    if (slow_writes_in_a_row_ > 0) last_slow_write_ = now;
-    slow_until_ =
-        slow_writes_in_a_row_ >= kSlowWritesThatCount ? now + kSlownessLasts : Instant::min();
-  }
+  if (!offsets.empty() && offsets.size() <= MiB) slow_writes_.note_write(began, runtime_.now());
   return as_io_error(outcome);
 }
 
@@ -321,18 +308,11 @@ Status Disk::write(Range range, Bytes data, WakeReason reason) {
   traffic_.bytes_written += offsets.size();
   const auto copy = std::make_shared<Buffer>(offsets.size());
   copy_bytes(copy->span(), data.first(offsets.size()));
-  TRY(change(offsets, reason,
+  TRY(modify(offsets, reason,
              [=](Device& device) { return device.write(offsets.begin, copy->span()); }));
-  note_unflushed(offsets.size());
+  flush_allowance_.note_write(offsets.size());
   return {};
 }
-
-void Disk::note_unflushed(uint64_t bytes) {
-  flush_allowance_ +=
-      kFlushTimePerWrite + from_seconds(static_cast<double>(bytes) / kFlushBytesPerSecond);
-}
-
-bool Disk::flush_due() const { return flush_allowance_ >= kFlushDueAt; }
 
 Status Disk::zero(Range range, bool may_deallocate, WakeReason reason) {
   for (Range rest = on_device(range); !rest.empty();) {
@@ -343,37 +323,32 @@ Status Disk::zero(Range range, bool may_deallocate, WakeReason reason) {
   return {};
 }
 
-// A device that claims to zero quickly may write the zeroes after all, so steps grow only on proof.
 Status Disk::zero_step(Range offsets, bool may_deallocate, WakeReason reason) {
   const Instant began = runtime_.now();
-  const Status zeroed = change(offsets, reason, [=](Device& device) {
+  const Status zeroed = modify(offsets, reason, [=](Device& device) {
     return device.zero(offsets.begin, offsets.size(), may_deallocate);
   });
   const Duration taken = runtime_.now() - began;
-  std::atomic<uint64_t>& step = zero_steps_.at(may_deallocate);
-  if (!zeroed.ok() || taken >= kSlowWrite) {
-    step = kLeastZeroStep;
-  } else if (taken < kQuickZeroing && info().zeroes_quickly) {
-    step = std::clamp(2 * std::bit_floor(offsets.size()), step.load(), kMostZeroStep);
-  }
+  ZeroStep& step = zero_steps_.at(may_deallocate);
+  if (!zeroed.ok()) step.reset();
   TRY(zeroed);
-  note_unflushed(
-      std::min(offsets.size(), static_cast<uint64_t>(seconds(taken) * kBufferedBytesPerSecond)));
+  step.note_success(offsets.size(), taken, info().zeroes_quickly);
+  flush_allowance_.note_zeroing(offsets.size(), taken);
   return {};
 }
 
 Status Disk::flush() {
   if (!unflushed_) return {};
   const auto run = [](Device& device) { return device.flush(); };
-  Status flushed = change({}, WakeReason::opportunity, run);
+  Status flushed = modify({}, WakeReason::opportunity, run);
   unflushed_ = !flushed.ok();
   if (unflushed_) ++failed_flushes_;
   return flushed;
 }
 
-Result<bool> Disk::commit(uint64_t ticket) {
+Result<bool> Disk::commit(uint64_t failed_flushes_before) {
   TRY(flush());
-  if (ticket != failed_flushes_)
+  if (failed_flushes_before != failed_flushes_)
     return last_failure_.get().ok() ? fail(Fault::io, "a flush failed") : last_failure_.get();
   failures_in_a_row_ = 0;
 
@@ -386,7 +361,7 @@ Result<bool> Disk::commit(uint64_t ticket) {
   return samples_.exchange(samples) != samples;
 }
 
-// Zero stands for a place that could not be read: one bad sector must not take a volume down.
+// A sample that cannot be read is 0, because one bad sector must not take a volume down.
 Result<uint32_t> Disk::read_sample(Range offsets, WakeReason reason) {
   const Buffer bytes(offsets.size());
   const Status outcome = read(offsets, bytes.span(), reason);
@@ -398,12 +373,12 @@ Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
   std::vector<uint32_t> samples;
   Status failure;
   bool any_read = false;
-  for (const Range place : fingerprint_ranges(size_bytes)) {
-    const Buffer bytes(place.size());
-    const Status outcome = inspect_offsets(place, bytes.span());
+  for (const Range sampled : fingerprint_ranges(size_bytes)) {
+    const Buffer bytes(sampled.size());
+    const Status outcome = inspect_offsets(sampled, bytes.span());
     if (outcome.is(Fault::timeout)) return outcome;
-    samples.push_back(outcome.ok() ? checksum(bytes.span(), place.begin) : 0U);
-    any_read |= outcome.ok() && !place.empty();
+    samples.push_back(outcome.ok() ? checksum(bytes.span(), sampled.begin) : 0U);
+    any_read |= outcome.ok() && !sampled.empty();
     if (!outcome.ok()) failure = outcome;
   }
   if (!any_read) return Status(Fault::io, failure.message());
@@ -411,11 +386,6 @@ Result<std::vector<uint32_t>> Disk::read_fingerprint(uint64_t size_bytes) {
 }
 
 bool Disk::fails_writes() const { return failures_in_a_row_ >= kFailuresThatCount; }
-
-bool Disk::slow() const {
-  const Instant until = slow_until_;
-  return until != Instant::min() && runtime_.now() < until;
-}
 
 Status Disk::health() const {
   if (threads_.hung()) return as_io_error(timed_out());

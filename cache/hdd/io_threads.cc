@@ -8,8 +8,8 @@ namespace dormouse {
 namespace {
 constexpr size_t kMaxReadThreads = 32;  // a SATA drive's queue depth
 constexpr Duration kThreadIdleLimit = 10s;
-// A pause of the whole process is not the disk's fault. Callers wait in slices, and what they
-// oversleep does not count, so a pause costs a call one slice of its time at most.
+// A pause of the whole process is not the disk's fault. So a caller waits in slices, and moves its
+// deadline by as much as it overslept. A pause then costs a call at most one slice of its time.
 constexpr Duration kWaitSlice = 250ms;
 }  // namespace
 
@@ -18,7 +18,7 @@ IoThreads::Pool::Pool(Runtime& host)
       call_queued(host.make_condition()),
       abandoned_call_returned(host.make_condition()) {}
 
-// Null if the thread should end.
+// Returns null if the thread should end.
 std::shared_ptr<IoThreads::Call> IoThreads::Pool::next_call() {
   if (queued.empty() && keeps_threads) {
     const Instant idle_until = runtime.now() + kThreadIdleLimit;
@@ -42,7 +42,7 @@ void IoThreads::Pool::serve(std::atomic<bool>& ended) {
     } catch (const std::exception& error) {
       outcome = Status(Fault::io, error.what());
     }
-    call->body = {};  // which may close a device, and hang in that
+    call->body = {};  // this may close a device, which can hang, so the mutex is not held
     mutex.lock();
     std::erase(running, call);
     if (call->abandoned) {
@@ -72,7 +72,8 @@ IoThreads::~IoThreads() {
   for (const Member& member : joined_on_return) member.thread->detach();
 }
 
-// A child has no thread but the one that forked, so there is nothing to join and nobody to race.
+// After a fork the child has only the thread that forked, so there is no thread to join and none to
+// race with.
 void IoThreads::forget_threads_of_parent() {
   if (std::exchange(process_, getpid()) == getpid()) return;
   const Lock lock(mutex_);
@@ -143,7 +144,7 @@ std::optional<Status> IoThreads::run(Kind kind, Instant deadline, std::function<
     pool_->threads += needs_thread ? 1 : 0;
   }
   pool_->call_queued->notify_one();
-  if (needs_thread) add_thread();  // or else the call waits for one of the others
+  if (needs_thread) add_thread();  // if this fails, the call waits for another thread
   await(call, deadline);
   if (needs_thread) join_ended_threads();
   return std::move(call->outcome);

@@ -1,3 +1,7 @@
+// Runs calls that may hang on threads of its own, so that the caller can give up at a deadline. A
+// call that is still running when its caller gives up is abandoned, and no new call is accepted
+// until it returns. Threads are made as they are needed, up to a limit, and end when they are idle.
+// Any thread may call run().
 #pragma once
 
 #include <sys/types.h>
@@ -10,9 +14,6 @@
 
 namespace dormouse {
 
-// Makes calls that may hang on threads of its own, so that the caller can give up at a deadline.
-// A call that is given up while it runs is *abandoned*, and until it returns no other is taken.
-// Threads are made as they are needed, up to a limit, and end when they idle. Thread-safe.
 class IoThreads {
  public:
   enum class Kind {
@@ -21,24 +22,25 @@ class IoThreads {
   };
 
   explicit IoThreads(Runtime& runtime);
-  // Leaves abandoned calls to run on, where the runtime can.
+  // Abandoned calls are left running, if the runtime can detach their threads.
   ~IoThreads();
   IoThreads(const IoThreads&) = delete;
   IoThreads& operator=(const IoThreads&) = delete;
 
-  // Until this is called, each thread ends with its call, so that a fork may follow. Calls that
+  // Until this is called, each thread ends with its call, so that the process may fork. Calls that
   // were abandoned before a fork are forgotten here. No call may be waiting.
   void start();
-  // Lets the last thread end too.
+  // Lets every thread end as soon as it has no call.
   void stop();
   // No call, now or later, is waited for beyond `cutoff`.
   void give_up_at(Instant cutoff);
 
-  // Returns nothing if the call was given up or not taken. Since `body` may outlive the caller, it
-  // must own all that it uses.
+  // Returns nothing if the deadline passed, or if the call was not accepted. Since `body` may
+  // outlive the caller, it must own everything that it uses.
   std::optional<Status> run(Kind kind, Instant deadline, std::function<Status()> body);
+  // True while an abandoned call is running.
   bool hung() const { return pool_->abandoned > 0; }
-  // False if an abandoned call is still running at the deadline.
+  // Returns false if an abandoned call is still running at the deadline.
   bool await_abandoned(Instant deadline);
 
  private:
@@ -48,7 +50,8 @@ class IoThreads {
     std::optional<Status> outcome;
     bool abandoned = false;
   };
-  // What the threads use, which they keep alive.
+  // The state that the threads use. They share its ownership, because they may outlive the
+  // IoThreads.
   struct Pool {
     explicit Pool(Runtime& host);
     void serve(std::atomic<bool>& ended);
@@ -69,7 +72,8 @@ class IoThreads {
     std::shared_ptr<std::atomic<bool>> ended;
     std::unique_ptr<Thread> thread;
   };
-  // The thread has been counted already. False if the system has none to give.
+  // The caller has already counted the thread in the pool. Returns false if the system has none to
+  // give.
   bool add_thread();
   void join_ended_threads();
   void await(const std::shared_ptr<Call>& call, Instant deadline);

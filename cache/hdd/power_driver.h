@@ -1,3 +1,5 @@
+// A power driver stops and starts one disk. One thread at a time calls it, and each call may take
+// many seconds. It does not flush the disk.
 #pragma once
 
 #include "cache/base/posix.h"
@@ -7,7 +9,6 @@ namespace dormouse {
 enum class PowerState { awake, asleep, waking, unknown };
 const char* name_of(PowerState state);
 
-// Moves one disk's power state. Called by one thread at a time; each call may take many seconds.
 class PowerDriver {
  public:
   virtual ~PowerDriver() = default;
@@ -16,11 +17,11 @@ class PowerDriver {
   virtual Status standby() = 0;
   // On return the disk takes I/O, though the first request may still wait for it to spin up.
   virtual Status wake() = 0;
-  // Never wakes the disk. `unknown` if the driver has no way to ask.
+  // Never wakes the disk. Returns `unknown` if the driver has no way to ask.
   virtual Result<PowerState> state() = 0;
 };
 
-// Runs the operator's programs. `wake` and `state` may be empty.
+// The operator's programs, for a driver that runs them. `wake` and `state` may be empty.
 struct PowerCommands {
   Command standby;
   Command wake;

@@ -1,4 +1,5 @@
-// Power control by SCSI commands, and by ATA commands relocated in them.
+// Power drivers that send SCSI commands, or ATA commands wrapped in SCSI commands. One thread at a
+// time may use a port or a driver.
 #pragma once
 
 #include <array>
@@ -7,7 +8,7 @@
 
 namespace dormouse {
 
-// Sends commands to one disk. Injected, so that a test can play a drive with quirks.
+// Sends commands to one disk. It is an interface so that a test can play a drive with quirks.
 class ScsiPort {
  public:
   virtual ~ScsiPort() = default;
@@ -20,6 +21,7 @@ class ScsiPort {
 // Uses SG_IO, on a read-only descriptor: closing a writable one would make udev wake the disk.
 Result<std::unique_ptr<ScsiPort>> open_scsi_port(const std::string& whole_disk);
 
+// What a drive says about the outcome of a command.
 struct Sense {
   uint8_t key = 0;
   uint8_t code = 0;
@@ -30,7 +32,7 @@ struct Sense {
   };
   std::optional<AtaRegisters> ata;
 };
-// Fixed or descriptor format. Nothing if it is neither.
+// Reads the fixed or the descriptor format, and returns nothing if the bytes are in neither.
 std::optional<Sense> parse_sense(std::span<const uint8_t> bytes);
 
 std::unique_ptr<PowerDriver> make_ata_driver(std::unique_ptr<ScsiPort> port);

@@ -42,7 +42,8 @@ class AtaDriver final : public PowerDriver {
   }
 
  private:
-  // ATA PASS-THROUGH (16), no data, registers wanted: success then arrives as a recovered error.
+  // Sends ATA PASS-THROUGH (16) without data, and asks for the registers. The drive then reports
+  // success as a recovered error.
   Result<Sense> pass_through(uint8_t opcode, const char* command) {
     constexpr uint8_t kErrorOrFault = 0x21;
     const std::array<uint8_t, 16> block{0x85, 0x06, 0x20, 0, 0, 0,    0,      0,
@@ -62,7 +63,8 @@ class ScsiDriver final : public PowerDriver {
 
   std::string name() const override { return "scsi"; }
 
-  // The standby condition ends by itself on access; a stopped disk has to be started.
+  // The standby condition is preferred, because it ends by itself on access, whereas a stopped disk
+  // has to be started.
   Status standby() override {
     TRY_ASSIGN(Sense sense, start_stop(0x30));
     if (sense.key == kIllegalRequest) {
@@ -98,6 +100,7 @@ class ScsiDriver final : public PowerDriver {
         sense.code == 0x5E && (why == 0x02 || why == 0x04 || why == 0x09 || why == 0x0A);
     return in_standby || (sense.key == kNotReady && sense.code == 0x04 && why == 0x02);
   }
+  // Sends START STOP UNIT. 0x30 asks for the standby condition, 0x00 stops, and 0x01 starts.
   Result<Sense> start_stop(uint8_t action) {
     return run(*port_, std::array<uint8_t, 6>{0x1B, 0, 0, 0, action, 0});
   }

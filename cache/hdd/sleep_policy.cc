@@ -37,7 +37,8 @@ void SleepPolicy::note_spin_up(Instant now) {
   while (now - spin_ups_.front() >= kDay) spin_ups_.pop_front();
 }
 
-// Every sleep ends in a spin-up, so the disk sleeps only while the last day has one to spare.
+// Every sleep ends in a spin-up, so the disk may sleep only while the budget of the last 24 hours
+// has a spin-up left.
 Instant SleepPolicy::budget_allows_at() const {
   const uint64_t budget = settings_.max_spin_ups_per_day;
   if (budget == 0 || spin_ups_.size() < budget) return Instant::min();
@@ -48,7 +49,7 @@ Instant SleepPolicy::budget_allows_at() const {
 Duration SleepPolicy::learnt_timeout() const {
   const Duration wake_cost = settings_.model.break_even();
   const auto cost = [&](Duration timeout) {
-    // One imagined endless gap keeps the timeout from growing for nothing.
+    // The sum includes one imagined endless gap, so that a longer timeout always has some cost.
     Duration total = timeout;
     for (const Duration gap : gaps_) total += gap <= timeout ? gap : timeout + wake_cost;
     return total;

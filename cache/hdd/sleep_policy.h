@@ -1,3 +1,5 @@
+// Decides when an idle disk should stop. The policy does no I/O and reads no clock, and one thread
+// at a time may call it.
 #pragma once
 
 #include <array>
@@ -8,7 +10,7 @@
 
 namespace dormouse {
 
-// What a disk draws. The defaults are a 3.5-inch drive's.
+// The power that a disk draws. The defaults are those of a 3.5-inch drive.
 struct PowerModel {
   double spinning_watts = 5.0;
   double standby_watts = 0.7;
@@ -25,7 +27,7 @@ struct SleepSettings {
   enum class Kind { adaptive, fixed, never };
   static constexpr std::array kKinds{Kind::adaptive, Kind::fixed, Kind::never};
   Kind kind = Kind::adaptive;
-  Duration idle = 10s;                 // for `fixed`
+  Duration idle = 10s;                 // the timeout of the `fixed` policy
   uint64_t max_spin_ups_per_day = 24;  // 0 for no limit
   Duration max_dirty_age = 24h;
   bool read_ahead = true;
@@ -34,12 +36,12 @@ struct SleepSettings {
 
 const char* name_of(SleepSettings::Kind kind);
 
-// Decides when an idle disk should stop. Does no I/O and reads no clock. Not thread-safe.
 class SleepPolicy {
  public:
   SleepPolicy(const SleepSettings& settings, Instant now);
 
-  // The disk was needed, as opposed to used because it was up.
+  // Records a use that needed the disk, as opposed to work that was done because the disk was
+  // spinning.
   void note_demand(Instant begin, Instant end);
   void note_spin_up(Instant now);
   // When to stop the disk unless it is needed first.
@@ -51,8 +53,8 @@ class SleepPolicy {
 
   const SleepSettings settings_;
   Instant last_demand_;
-  std::deque<Duration> gaps_;     // the latest between demands, oldest first
-  std::deque<Instant> spin_ups_;  // within a day of the latest
+  std::deque<Duration> gaps_;     // the recent gaps between demands, the oldest first
+  std::deque<Instant> spin_ups_;  // those within a day of the most recent
 };
 
 }  // namespace dormouse

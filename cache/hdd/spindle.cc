@@ -33,7 +33,7 @@ Spindle::Spindle(Runtime& runtime, std::unique_ptr<PowerDriver> driver,
       driver_name_(driver_ ? driver_->name() : "none") {}
 
 void Spindle::replace_driver(std::unique_ptr<PowerDriver> driver, std::string why_none) {
-  // Some disks start only when they are told to.
+  // Some disks start only when they are told to, so the old driver wakes the disk before it goes.
   if (!driver && asleep()) wake(WakeReason::start);
   const IoGuard transition(transition_);
   driver_ = std::move(driver);
@@ -63,7 +63,7 @@ Spindle::Use::~Use() {
   if (reason_ != WakeReason::opportunity) spindle_.policy_.note_demand(began_, now);
 }
 
-void Spindle::note_woken(WakeReason reason) {
+void Spindle::record_wake(WakeReason reason) {
   const Instant now = runtime_.now();
   asleep_total_ += now - fell_asleep_;
   ++spin_ups_;
@@ -75,17 +75,17 @@ void Spindle::note_woken(WakeReason reason) {
 void Spindle::wake(WakeReason reason) {
   const uint64_t failed_before = failed_wakes_;
   const IoGuard transition(transition_);
-  // Those who waited for an attempt that failed do not each wait for another.
+  // Threads that waited behind a failed attempt share its failure, rather than each try again.
   if (!controlled() || failed_wakes_ != failed_before) return;
   bool was_asleep = false;
   {
     const Lock lock(mutex_);
     if (state_ == PowerState::awake) return;
     was_asleep = state_ == PowerState::asleep;
-    if (was_asleep) note_woken(reason);
+    if (was_asleep) record_wake(reason);
     state_ = PowerState::waking;
   }
-  // At the start the state is unknown: an earlier run may have left the disk stopped.
+  // A disk in an unknown state is woken too, because an earlier run may have left it stopped.
   const Status woken = driver_->wake();
   if (woken.ok()) {
     spinning_by_ = runtime_.now() + settings_.model.spin_up_time;
@@ -139,7 +139,7 @@ void Spindle::check_still_asleep() {
   if (!found.ok() || *found != PowerState::awake) return;
   const Instant now = runtime_.now();
   const Lock lock(mutex_);
-  note_woken(WakeReason::outside);
+  record_wake(WakeReason::outside);
   policy_.note_demand(now, now);
   state_ = PowerState::awake;
 }

@@ -1,3 +1,6 @@
+// The power state of one physical disk, which the volumes on that disk share. Any thread may call
+// it. A call that changes the state waits for the power driver, which may take many seconds, but
+// the calls that only report never do.
 #pragma once
 
 #include <atomic>
@@ -9,7 +12,7 @@
 
 namespace dormouse {
 
-// Why the disk is touched. Any use wakes it, and the wake is put down to this.
+// Why the disk is used. Any use wakes the disk, and the report gives this as the reason.
 enum class WakeReason {
   read_miss,
   space,
@@ -19,12 +22,11 @@ enum class WakeReason {
   write_through,
   resync,
   start,
-  outside,      // found spinning; not a use
-  opportunity,  // because it is up anyway; does not postpone sleep
+  outside,      // the disk was found spinning, although nothing here had used it
+  opportunity,  // the disk is spinning anyway, and this use does not postpone its sleep
 };
 const char* name_of(WakeReason reason);
 
-// The power state of one physical disk, shared by the volumes on it. Thread-safe.
 class Spindle {
  public:
   // Without a driver the disk is taken to spin all the time; `why_none` says why.
@@ -45,9 +47,11 @@ class Spindle {
     const Instant began_;
   };
 
-  // For a disk that has been plugged in, or plugged in again. The arguments are the constructor's.
+  // Called when a disk has been plugged in, or plugged in again. The arguments are as for the
+  // constructor.
   void replace_driver(std::unique_ptr<PowerDriver> driver, std::string why_none);
 
+  // True if there is a power driver.
   bool controlled() const { return controlled_; }
   // When the latest spin-up should have ended.
   Instant spinning_by() const { return spinning_by_; }
@@ -55,16 +59,20 @@ class Spindle {
   // Asks the drive for its state, to see whether that works.
   Status test_driver();
   bool asleep() const;
+  // When the policy would stop the disk, or kNever while the disk is in use or has no power
+  // control.
   Instant sleep_at() const;
-  // Stops the disk, whose writes the caller has flushed. Fault::refused if it is in use or has
-  // been needed since demands() returned `demands_seen`.
+  // Stops the disk, whose writes the caller has flushed. Fails with Fault::refused if the disk is
+  // in use, or has been needed since demands() returned `demands_seen`.
   Status sleep(uint64_t demands_seen);
+  // Counts the uses, except those with WakeReason::opportunity.
   uint64_t demands() const;
   // Asks a sleeping disk whether something else has woken it.
   void check_still_asleep();
-  // After a failed request: starts the disk if something else has stopped it, and says so.
+  // Called after a failed request. If something else has stopped the disk, this starts it and
+  // returns true.
   bool restart_if_stopped(WakeReason reason);
-  // Another node has been in charge of the disk.
+  // Makes the power state unknown, because another node had the disk, or the disk was opened again.
   void forget_state();
 
   struct Wake {
@@ -80,19 +88,20 @@ class Spindle {
     Duration asleep_total;
     Duration asleep_now;
     double estimated_joules;
-    std::deque<Wake> wakes;  // the latest, oldest first
+    std::deque<Wake> wakes;  // the most recent wakes, the oldest first
   };
   Report report() const;
 
  private:
   void wake(WakeReason reason);
-  void note_woken(WakeReason reason) REQUIRES(mutex_);
+  void record_wake(WakeReason reason) REQUIRES(mutex_);
+  // Checks that a command has succeeded, and that the drive does not report another state.
   Status confirm(const Status& command, PowerState expected);
 
   Runtime& runtime_;
   const SleepSettings settings_;
   const Instant created_;
-  IoLock transition_;  // over the driver, and held across its calls
+  IoLock transition_;  // guards driver_, and is held across its calls
   std::unique_ptr<PowerDriver> driver_;
   std::atomic<bool> controlled_;
   std::atomic<Instant> spinning_by_;

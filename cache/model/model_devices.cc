@@ -74,7 +74,7 @@ class ModelDisk::Driver final : public PowerDriver {
 std::unique_ptr<PowerDriver> ModelDisk::make_driver() { return std::make_unique<Driver>(*this); }
 
 void ModelDisk::get_ready() {
-  // It has to come to rest before it can start again.
+  // The disk has to come to rest before it can start again.
   if (stopped())
     naps_.back().end = std::max(runtime_.now(), naps_.back().begin + model_.spin_down_time);
   const Duration wait =

@@ -1,5 +1,6 @@
-// Devices that take modelled time on a Runtime. They keep only what is not zero, so a trace whose
-// writes are zeroes can use a cache of any size.
+// Devices in memory whose requests take modelled time on a Runtime, for replaying traces. They are
+// meant for the fibers of one Scheduler. They store only the pages that are not zeroes, so a trace
+// whose writes are zeroes can use a cache of any size.
 #pragma once
 
 #include <map>
@@ -19,7 +20,7 @@ struct DeviceTiming {
 constexpr DeviceTiming kHardDiskTiming{12ms, 110e6, 8ms};
 constexpr DeviceTiming kSsdTiming{60us, 260e6, 200us};
 
-// Serves one request at a time.
+// A device that serves one request at a time.
 class ModelDevice : public Device {
  public:
   ModelDevice(Runtime& runtime, const std::string& name, uint64_t size_bytes, DeviceTiming timing)
@@ -29,7 +30,7 @@ class ModelDevice : public Device {
   Duration busy_time() const { return busy_time_; }
 
  protected:
-  // Called before each request, in its turn.
+  // Called before each request, once it is that request's turn.
   virtual void get_ready() {}
   Runtime& runtime_;
 
@@ -56,12 +57,13 @@ class ModelDisk final : public ModelDevice {
       : ModelDevice(runtime, "modelled disk", size_bytes, kHardDiskTiming), model_(model) {}
   std::unique_ptr<PowerDriver> make_driver();
 
+  // A time during which the disk was stopped.
   struct Nap {
-    Instant begin;         // it starts to spin down
-    Instant end = kNever;  // it starts to spin up
+    Instant begin;         // when the disk began to spin down
+    Instant end = kNever;  // when the disk began to spin up
   };
   const std::vector<Nap>& naps() const { return naps_; }
-  // From `since`, before which it did not sleep, until now.
+  // The energy used from `since` until now. The disk must not have slept before `since`.
   double joules(Instant since) const;
 
  private:

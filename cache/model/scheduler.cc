@@ -18,7 +18,7 @@ constexpr size_t kStackBytes = 256 * KiB;
 }
 
 struct Scheduler::Context {
-  // `ending` contexts are never switched back to.
+  // `ending` says that this context will never run again.
   void switch_to(Context& next, bool ending = false) {
     void* saved = nullptr;
     if (__sanitizer_start_switch_fiber != nullptr) {

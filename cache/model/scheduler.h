@@ -1,3 +1,6 @@
+// Runs ordinary blocking code as fibers on one thread, on a virtual clock that jumps to the next
+// timer whenever all fibers wait. The seed alone decides which ready fiber runs next, so a run can
+// be repeated exactly. Only the thread that calls run() may use a scheduler or its processes.
 #pragma once
 
 #include <map>
@@ -8,9 +11,6 @@
 
 namespace dormouse {
 
-// Runs ordinary blocking code as fibers on one thread, on a virtual clock that jumps to the next
-// timer whenever all of them wait. The seed alone decides which ready fiber runs next, so a run
-// can be repeated exactly.
 class Scheduler {
  public:
   // A group of fibers that can be frozen together, as SIGSTOP would.
@@ -46,11 +46,11 @@ class Scheduler {
 
   std::mt19937_64 random_;
   Instant now_{1h};
-  std::unique_ptr<Context> home_;
+  std::unique_ptr<Context> home_;  // the context of run()'s loop
   Fiber* current_ = nullptr;
   std::vector<Fiber*> all_;
   std::vector<Fiber*> ready_;
-  std::vector<Fiber*> frozen_;
+  std::vector<Fiber*> frozen_;  // ready, but in a paused process
   std::multimap<Instant, Fiber*> timers_;
 };
 

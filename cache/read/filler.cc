@@ -23,7 +23,7 @@ void Filler::stop() {
   write_queued();
 }
 
-bool Filler::make_room(Range blocks) {
+bool Filler::reserve_queue_space(Range blocks) {
   const Lock lock(mutex_);
   uint64_t& promised = promised_bytes_.at(volume_of(blocks.begin));
   if (std::max(promised, queued_bytes_) + blocks.size() > kMaxQueuedBytes) return false;
@@ -34,8 +34,8 @@ bool Filler::make_room(Range blocks) {
 Result<std::shared_ptr<Buffer>> Filler::read(Range blocks, WakeReason reason, bool keep) {
   Disk& disk = store_.volumes.at(blocks.begin).disk;
   Fill fill{blocks, std::make_shared<Buffer>(blocks.size()), {}};
-  keep = keep && !disk.down() && make_room(blocks);
-  // Reserved before the disk is read, so that any write in between is noticed.
+  keep = keep && !disk.down() && reserve_queue_space(blocks);
+  // The blocks are reserved before the disk is read, so that a write in between cancels the fill.
   for (const Range part : Pieces(keep ? blocks : Range(), store_.geometry.set_bytes)) {
     fill.reservations.push_back(store_.sets.reserve(part, spare_sets_));
   }
@@ -53,7 +53,7 @@ Result<std::shared_ptr<Buffer>> Filler::read(Range blocks, WakeReason reason, bo
 
 void Filler::finish(const Fill& fill, Bytes data) {
   for (const SetStore::Reservation& reservation : fill.reservations) {
-    // A failure latches in the cache device, which reports it.
+    // The cache device remembers a failure, and reports it.
     std::ignore = store_.sets.fill(reservation, fill.blocks, data);
   }
   on_sets_taken_();

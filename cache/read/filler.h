@@ -1,3 +1,6 @@
+// Reads from a hard disk, and afterwards copies the data into the sets, on a thread of its own, so
+// that the reader does not wait for the SSD. Such a copy is a fill. If the queue is full or free
+// slots are short, the data is not kept. Any thread may call it.
 #pragma once
 
 #include "cache/base/worker.h"
@@ -5,17 +8,16 @@
 
 namespace dormouse {
 
-// Reads from the HDD, and copies what it read into the sets after the reader has its answer. When
-// the queue is full or free sets are short, data is just not kept. Thread-safe.
 class Filler {
  public:
   // `on_sets_taken` is called after sets may have been taken from the free list.
   Filler(Store& store, uint64_t spare_sets, std::function<void()> on_sets_taken);
   void start();
-  // Finishes what is queued.
+  // Ends the thread, and writes what is still queued.
   void stop();
 
-  // `blocks` are whole. The result holds what the HDD has there, whatever lies above it.
+  // Reads whole blocks, and queues a fill if `keep` is set. The result is what the hard disk holds,
+  // even where a higher tier has newer data.
   Result<std::shared_ptr<Buffer>> read(Range blocks, WakeReason reason, bool keep);
   // Writes what is queued, on the caller's thread.
   void write_queued();
@@ -26,7 +28,7 @@ class Filler {
     std::shared_ptr<Buffer> data;
     std::vector<SetStore::Reservation> reservations;
   };
-  bool make_room(Range blocks);
+  bool reserve_queue_space(Range blocks);
   void finish(const Fill& fill, Bytes data);
 
   Store& store_;
@@ -35,7 +37,8 @@ class Filler {
   Mutex mutex_;
   std::deque<Fill> queue_ GUARDED_BY(mutex_);
   uint64_t queued_bytes_ GUARDED_BY(mutex_) = 0;
-  // Queued, or still being read. By volume, so that a disk that hangs takes no room from another.
+  // The bytes that are queued or are still being read. They are counted by volume, so that a disk
+  // that hangs takes no room from another.
   std::array<uint64_t, kMaxVolumes> promised_bytes_ GUARDED_BY(mutex_){};
   Worker worker_;
 };

@@ -3,34 +3,34 @@
 namespace dormouse {
 namespace {
 constexpr uint64_t kPieceBytes = MiB;
-constexpr size_t kMaxSeeds = 256;
+constexpr size_t kMaxRecentMisses = 256;
 constexpr size_t kMaxOfferedRuns = 4096;
 }  // namespace
 
 void ReadAhead::note_miss(Range range) {
   const Address piece = round_down(range.begin, kPieceBytes);
-  std::erase_if(seeds_, [&](const Seed& seed) { return seed.address == piece; });
-  seeds_.push_front({piece, kPieceBytes});
-  if (seeds_.size() > kMaxSeeds) seeds_.pop_back();
+  std::erase_if(misses_, [&](const RecentMiss& miss) { return miss.address == piece; });
+  misses_.push_front({piece, kPieceBytes});
+  if (misses_.size() > kMaxRecentMisses) misses_.pop_back();
   if (offered_.run_count() > kMaxOfferedRuns) offered_ = {};
 }
 
 std::optional<Range> ReadAhead::next(uint64_t free_bytes) {
-  // Guesses may use half of an empty cache, but push out little of a full one.
+  // Read-ahead may fill half of an empty cache, but may replace only a 32nd of a full one.
   if (free_bytes < cache_bytes_ / 2 && loaded_bytes_ >= cache_bytes_ / 32) return std::nullopt;
-  const auto narrower = [](const Seed& a, const Seed& b) {
+  const auto narrower = [](const RecentMiss& a, const RecentMiss& b) {
     return a.window_bytes < b.window_bytes;
   };
-  while (!seeds_.empty()) {
-    const auto seed = std::min_element(seeds_.begin(), seeds_.end(), narrower);
-    const Ranges wanted = offered_.gaps(Range::sized(seed->address, 1).widen(seed->window_bytes));
+  while (!misses_.empty()) {
+    const auto miss = std::min_element(misses_.begin(), misses_.end(), narrower);
+    const Ranges wanted = offered_.gaps(Range::sized(miss->address, 1).widen(miss->window_bytes));
     if (!wanted.empty()) {
       const Range piece = wanted.front().piece(wanted.front().begin, kPieceBytes);
       offered_.add(piece);
       return piece;
     }
-    seed->window_bytes *= 2;
-    if (seed->window_bytes > std::min(cache_bytes_ / 8, 512 * MiB)) seeds_.erase(seed);
+    miss->window_bytes *= 2;
+    if (miss->window_bytes > std::min(cache_bytes_ / 8, 512 * MiB)) misses_.erase(miss);
   }
   return std::nullopt;
 }

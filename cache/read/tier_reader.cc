@@ -31,6 +31,8 @@ Ranges TierReader::read_log(Range window, MutableBytes out, const Ranges& wanted
       moved |= outcome.is(Fault::refused);
       if (!outcome.ok()) lost.add(part);
     }
+    // If the tail has passed an extent during the read, the data is elsewhere by now, so the index
+    // is asked again.
     if (!moved) return rest;
     lost = {};
   }
@@ -55,7 +57,9 @@ Ranges TierReader::read_sets(Range window, MutableBytes out, const Ranges& wante
   return absent.within();
 }
 
-// The one thing that moves up a tier: a compaction logs a corrupt block as lost, and then drops it.
+// A loss is the only thing that moves up a tier: compaction logs a corrupt block as lost, and may
+// then drop the block from its set. A reader that looked at the log before and at the set
+// afterwards would go to the disk for old data, so it looks at the log once more.
 Ranges TierReader::without_newly_lost(const Ranges& absent, RangeSet& lost) {
   RangeSet rest;
   rest.add(absent);
@@ -101,10 +105,10 @@ RangeSet TierReader::data_in(Range range) {
 }
 
 Ranges TierReader::lost_ranges() {
-  const IoGuard guard(suspects_lock_);
+  const IoGuard guard(recheck_lock_);
   RangeSet lost;
-  for (const Range suspect : store_.take_corrupt_ranges()) {
-    for (const Range piece : Pieces(suspect, MiB)) {
+  for (const Range reported : store_.take_corrupt_ranges()) {
+    for (const Range piece : Pieces(reported, MiB)) {
       const Buffer scratch(piece.size());
       lost.add(read_cached(piece, scratch.span(), {piece}, SetStore::Want::dirty_only).lost);
     }

@@ -2,14 +2,15 @@
 
 namespace dormouse {
 namespace {
-// Relocated records may fill this much of the log, and one pass may add this much, which fits in
-// the part that clients cannot use.
+// Relocated records may fill the first share of the log. One pass may add the second share, which
+// fits in the part of the log that clients cannot use.
 constexpr double kMaxRelocatedShare = 0.25;
 constexpr double kMaxRelocatedPerPass = 0.15;
-// A set is worth taking once this part of it can be filled.
+// A set is dense, and worth a slot, once the log has an eighth of it.
 constexpr uint64_t kDenseDivisor = 8;
+// As a number of spare sets, this lets data go only into a set that has a slot already.
 constexpr uint64_t kOnlyIfMapped = UINT64_MAX;
-// Where another volume may need its data relogged, relocating leaves the rest of the log for that.
+// With several volumes, relocation stops at this fullness, and leaves the rest for relogging.
 constexpr double kRelocationLimit = 0.9;
 // Zeroing a real disk can take hours, and the log cannot wait for that.
 constexpr Duration kZeroingPerPass = 200ms;
@@ -19,6 +20,7 @@ double CompactionPass::relocation_cost(const Log& log, uint64_t payload_bytes) {
   return log.share_of(payload_bytes + 2 * sizeof(Record), 1 + payload_bytes / kMaxPayloadBytes);
 }
 
+// In write-around mode writes stay out of the sets, unless the disk cannot take them.
 bool CompactionPass::may_store() const {
   return volume_.mode != WriteMode::write_around || !volume_.disk.online() ||
          volume_.disk.impaired();
@@ -41,11 +43,11 @@ void CompactionPass::choose_jobs() {
       const bool chosen =
           plan_.evacuating ? entry.kind != RecordKind::lost : entry.position < plan_.before;
       if (!chosen) return;
-      const Range bulk = reads_as_zero(entry.kind) ? range.narrow(set_bytes) : Range();
-      if (bulk.empty()) return sets.add(range.widen(set_bytes));
-      jobs_.push_back({bulk, {{bulk, entry}}});
-      sets.add({round_down(range.begin, set_bytes), bulk.begin});
-      sets.add({bulk.end, round_up(range.end, set_bytes)});
+      const Range zeroed_sets = reads_as_zero(entry.kind) ? range.narrow(set_bytes) : Range();
+      if (zeroed_sets.empty()) return sets.add(range.widen(set_bytes));
+      jobs_.push_back({zeroed_sets, {{zeroed_sets, entry}}});
+      sets.add({round_down(range.begin, set_bytes), zeroed_sets.begin});
+      sets.add({zeroed_sets.end, round_up(range.end, set_bytes)});
     });
     for (const Range run : sets.within()) {
       for (const Range set : Pieces(run, set_bytes)) {
@@ -66,23 +68,25 @@ void CompactionPass::choose_jobs() {
 
 Result<CompactionPass::Outcome> CompactionPass::run() {
   choose_jobs();
-  // Nothing may reach a set or a disk before the log holds it durably.
+  // Nothing may reach a set or a disk before the log holds it durably (log invariant 6).
   TRY(store_.log.flush());
   for (const Job& job : jobs_) {
     if (const Status health = store_.stopping ? stopped() : store_.device->health(); !health.ok()) {
-      note(health);
+      keep_first_failure(health);
       break;
     }
     const LogExtent& first = job.extents.front();
-    note(reads_as_zero(first.value.kind) && first.range == job.range ? compact_zeroes(first)
-                                                                     : compact_set(job));
-    if (direct_write_back_ && direct_write_back_->due()) note(direct_write_back_->finish());
+    keep_first_failure(reads_as_zero(first.value.kind) && first.range == job.range
+                           ? compact_zeroes(first)
+                           : compact_set(job));
+    if (direct_write_back_ && direct_write_back_->due())
+      keep_first_failure(direct_write_back_->finish());
     if (outcome_.rest.empty() && !plan_.keep_going())
       outcome_.rest = {job.range.end, plan_.range.end};
     if (!outcome_.rest.empty()) break;
   }
-  note(write_relocated());
-  if (direct_write_back_) note(direct_write_back_->finish());
+  keep_first_failure(write_relocated());
+  if (direct_write_back_) keep_first_failure(direct_write_back_->finish());
   cleaner_.wake_if_short_of_sets();
   TRY(first_failure_);
   return std::move(outcome_);
@@ -107,7 +111,7 @@ bool CompactionPass::is_dense(uint64_t bytes) const {
   return bytes >= store_.geometry.set_bytes / kDenseDivisor;
 }
 
-void CompactionPass::note(const Status& outcome) {
+void CompactionPass::keep_first_failure(const Status& outcome) {
   if (first_failure_.ok()) first_failure_ = outcome;
 }
 
@@ -142,13 +146,13 @@ CompactionPass::SetImage CompactionPass::read_extents(const Job& job) {
                              store_.read_from_memory(extent.range, extent.value.position, out)
                          ? Status()
                          : read();
-    // Calling it lost is for good, and a device's error may pass.
+    // A loss is recorded for good, whereas a device's error may pass, so the read is tried again.
     for (; outcome.is(Fault::io) && read_retries_left_ > 0 && !store_.stopping;
          --read_retries_left_) {
       store_.runtime.sleep(1s);
       outcome = read();
     }
-    contents.overtaken |= outcome.is(Fault::refused);
+    contents.superseded |= outcome.is(Fault::refused);
     (outcome.ok() ? contents.known : contents.lost).add(extent.range);
   }
   return contents;
@@ -159,8 +163,9 @@ Status CompactionPass::compact_set(const Job& job) {
   const Geometry& geometry = store_.geometry;
   SetImage contents = read_extents(job);
   if (store_.stopping) return stopped();
-  // Whoever is waiting needs that write, or a later one, on the disk.
-  if (contents.overtaken && plan_.evacuating) {
+  // The caller of an evacuation needs either the replaced write or the later write on the disk, so
+  // the set is left for another pass, which will see the later write.
+  if (contents.superseded && plan_.evacuating) {
     outcome_.rest = {set.begin, plan_.range.end};
     return {};
   }
@@ -169,7 +174,7 @@ Status CompactionPass::compact_set(const Job& job) {
   const bool dense = is_dense(known.bytes());
   const uint64_t spare_if_sparse = plan_.evacuating ? geometry.set_count / 4 : kOnlyIfMapped;
   if (may_store()) TRY(store_whole_blocks(set, known, dense ? 0 : spare_if_sparse));
-  // A set is still better than waking the disk.
+  // If sparse data cannot be relocated, spending a slot on it is still better than waking the disk.
   if (may_store() && !plan_.evacuating && !may_relocate(known))
     TRY(store_whole_blocks(set, known, 0));
 
@@ -177,9 +182,11 @@ Status CompactionPass::compact_set(const Job& job) {
   if (!contents.lost.empty()) {
     store_.report_corrupt(contents.lost.within());
     for (const Range range : contents.lost.within()) TRY(relocate(RecordKind::lost, range, {}));
-    TRY(write_relocated());  // before a spill can drop the corrupt block that vouches for the loss
+    // The loss is logged first, because a direct write-back may drop the corrupt block from its
+    // set, and until now that block was the only evidence of the loss.
+    TRY(write_relocated());
   }
-  // Dense data that found no set would only come round again.
+  // Dense data that found no set is not relocated, since it would soon reach the tail again.
   const bool no_room = dense && reclaim_failed_;
   const RangeSet& relocatable = plan_.evacuating || no_room ? completed : known;
   if (may_store() && may_relocate(relocatable)) {
@@ -290,7 +297,7 @@ DirectWriteBack& CompactionPass::disk() {
 Status CompactionPass::write_to_disk(Range set, const RangeSet& ranges) {
   if (!plan_.may_write_back) return {};
   for (const Range range : ranges.within())
-    note(disk().write(range, set.slice(image_.span(), range)));
+    keep_first_failure(disk().write(range, set.slice(image_.span(), range)));
   return {};
 }
 

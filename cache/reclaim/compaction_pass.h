@@ -1,3 +1,17 @@
+// A compaction pass is one sweep, in address order, that takes chosen entries of one volume out of
+// the log. With each entry it takes everything else that the log has for the same set. Data leaves
+// in one of three ways:
+//  - Whole blocks are stored in a set.
+//  - Sparse writes and parts of blocks are relocated, which means written again at the log's head.
+//    There they can wait without taking a set or waking the disk.
+//  - Whatever finds no other room is written back directly to the hard disk.
+//
+// A block in a set is never patched in place, since a torn write would ruin the rest of the block.
+// The pass makes the block whole from the set and relocates it, so that a later pass can store it.
+//
+// One thread runs a pass, under the volume's compaction_lock. Only the lanes of store_dense_sets()
+// share that lock. Entries may be relogged meanwhile. The pass frees no space itself: the old
+// frames stay until a checkpoint has made its work durable.
 #pragma once
 
 #include "cache/reclaim/direct_write_back.h"
@@ -5,38 +19,31 @@
 
 namespace dormouse {
 
-// One sweep, in address order, that takes chosen entries of one volume out of the log, each with
-// everything else that the log has for the same set. There are three ways out:
-//  - stored: whole blocks go into a set;
-//  - relocated: written again at the log's head, which is how sparse and part-block writes wait
-//    without a set or a spinning disk;
-//  - spilled: written straight to the HDD.
-// A part of a block that the sets hold is never patched in place, since a torn write would ruin
-// the rest. It is made whole from the set and relocated, so that a later pass can store it.
-//
-// A volume has one pass at a time, under its compaction_lock, except for the lanes of
-// store_dense_sets(). Entries may be relogged meanwhile.
 class CompactionPass {
  public:
   struct Plan {
-    Range range;          // within one volume
-    uint64_t before = 0;  // chooses the entries before this position
-    // Emptying a volume for a disk that is up, rather than making room in the log. It chooses every
-    // entry, since a new one may cover an old one, and carries only to make blocks whole, if
-    // `may_relocate`.
+    Range range;          // lies within one volume
+    uint64_t before = 0;  // the pass chooses the entries before this position
+    // An evacuation takes the whole volume out of the log, for a disk that is spinning anyway. It
+    // chooses every entry, since a new entry may cover an old one, and it relocates only to make
+    // blocks whole.
     bool evacuating = false;
     bool may_relocate = true;
-    bool may_write_back = true;  // or else what has no other way out stays where it is
-    double relocated_share = 0;  // of the log, from `before` on, that counts against this volume
+    // If this is false, data that has no other way out stays where it is.
+    bool may_write_back = true;
+    // The share of the log, from `before` on, that counts against this volume's budget for
+    // relocation.
+    double relocated_share = 0;
     WakeReason reason = WakeReason::space;
     KeepGoing keep_going;
-    // For store_dense_sets(): chooses the sets whose number leaves this remainder.
+    // store_dense_sets() takes the sets whose number, divided by `lanes`, leaves the remainder
+    // `lane`.
     uint64_t lane = 0;
     uint64_t lanes = 1;
   };
   struct Outcome {
-    Range rest;  // of the plan's range, if the pass was ended early
-    bool relocated = false;
+    Range rest;              // what is left of the plan's range, if the pass ended early
+    bool relocated = false;  // some data was relocated
     std::vector<Address> stored_sets;
   };
 
@@ -48,57 +55,63 @@ class CompactionPass {
   // The share of the log that relocating an extent takes.
   static double relocation_cost(const Log& log, uint64_t payload_bytes);
 
-  // Goes on past a disk that fails, and reports the first failure.
+  // Goes on past a failure of the disk, and returns the first failure.
   Result<Outcome> run();
-  // In place of run(): only stores the whole blocks of dense sets. That needs no order, so several
-  // lanes can keep an SSD busy side by side.
+  // An alternative to run() that only stores the whole blocks of dense sets. That work needs no
+  // order, so several lanes can do it side by side and keep an SSD busy.
   Status store_dense_sets();
-  // Something has gone to a set or to the disk, even if the pass then failed.
+  // True if some data has reached a set or the disk, even if the pass failed afterwards.
   bool succeeded() const {
     return stored_ || (direct_write_back_ && direct_write_back_->succeeded());
   }
 
  private:
+  // One set with all of its extents, or a run of whole sets that one extent zeroes.
   struct Job {
-    Range range;  // a set, or whole sets of zeroes
+    Range range;
     std::vector<LogExtent> extents;
   };
-  // What is known of the set in image_.
+  // Says which parts of image_ hold data, and which parts of the set are lost.
   struct SetImage {
     RangeSet known;
     RangeSet lost;
-    bool overtaken = false;  // the log has let go of an extent, which a later write replaced
+    // A later write has replaced an extent, and the tail has passed the old extent.
+    bool superseded = false;
   };
   void choose_jobs();
   Status compact_zeroes(const LogExtent& extent);
   Status compact_set(const Job& job);
   SetImage read_extents(const Job& job);
+  // Removes from `known` what it stores. It takes a new slot only if more than `spare_sets` are
+  // free.
   Status store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets);
   RangeSet complete_blocks(Range set, SetImage& contents);
   bool is_dense(uint64_t bytes) const;
   bool may_store() const;
   bool may_relocate(const RangeSet& ranges) const;
+  // Buffers a record for write_relocated(), which it calls when enough has gathered.
   Status relocate(RecordKind kind, Range range, Bytes data);
   Status write_relocated();
   Status write_to_disk(Range set, const RangeSet& ranges);
   DirectWriteBack& disk();
-  void note(const Status& outcome);
+  void keep_first_failure(const Status& outcome);
 
   Store& store_;
   SetCleaner& cleaner_;
   const Plan plan_;
   Volume& volume_;
-  const uint64_t head_;             // entries before this are in the jobs, or in other sets
-  const uint64_t relocate_before_;  // later entries need no relocating
+  // The log's head when the pass began. The jobs have every older entry of their sets.
+  const uint64_t head_;
+  const uint64_t relocate_before_;  // entries from here on stay where they are
   std::vector<Job> jobs_;
   Buffer image_;
   double relocation_budget_ = 0;  // as a share of the log
-  double promised_ = 0;           // the same, for relocated_
+  double promised_ = 0;           // the share of the log that relocated_ will take
   std::vector<Record> relocated_;
   std::vector<std::byte> relocated_payload_;
   std::optional<DirectWriteBack> direct_write_back_;
   int read_retries_left_ = 30;
-  bool reclaim_failed_ = false;
+  bool reclaim_failed_ = false;  // dense data has found no set, so the pass stops looking
   bool stored_ = false;
   Duration spent_zeroing_{};
   Status first_failure_;

@@ -4,33 +4,19 @@
 
 namespace dormouse {
 namespace {
+// One round compacts this share of the log, at its tail.
 constexpr double kWindowShare = 0.1;
-constexpr uint64_t kLanes = 3;
-// Writers are slowed from the first mark, and held to the rate of compaction at the second.
-constexpr double kPaceFrom = 0.62;
-constexpr double kPaceFullyAt = 0.77;
-constexpr Duration kLongestPause = 100ms;
-// How long emptying a volume may keep the tail waiting.
-constexpr Duration kEmptyingSlice = 200ms;
-// How long a volume's disk may keep the tail waiting, when other volumes need the room.
-constexpr Duration kPatienceWithDisk = 200ms;
-// Above this the largest frame may not fit, however much of the log is stuck.
-constexpr double kAlwaysCompactAbove = 0.72;
-
-uint64_t bit_of(VolumeId volume) { return uint64_t{1} << volume; }
-
-// Scales a share of the log as if clients had only what `stuck_share` leaves them.
-double share_of_rest(double share, double stuck_share) {
-  return share / (Log::kClientLimit - std::min(stuck_share, kAlwaysCompactAbove)) *
-         Log::kClientLimit;
-}
+// An evacuation gives up the volume's compaction_lock after this long, if the tail is waiting.
+constexpr Duration kEvacuationSlice = 200ms;
 }  // namespace
 
 Compactor::Compactor(Store& store, SetCleaner& cleaner)
     : store_(store),
       cleaner_(cleaner),
       relog_lock_(store.runtime),
-      passes_(store.runtime, "dm-compaction", [this] { wake(); }),
+      pressure_(store),
+      throttle_(store, pressure_),
+      passes_(store, cleaner, [this] { wake(); }),
       worker_(store.runtime) {}
 
 void Compactor::start() {
@@ -43,7 +29,7 @@ void Compactor::stop() {
 }
 
 void Compactor::make_room_for(const Volume& volume) {
-  short_of_share_ |= bit_of(volume.id);
+  passes_.note_short_of_share(volume);
   wake();
 }
 
@@ -52,39 +38,12 @@ void Compactor::retry_soon() {
   wake();
 }
 
-bool Compactor::lags(const Volume& volume) const {
-  return store_.volumes.several() &&
-         volume.writing_back_since.load() <= store_.runtime.now() - kPatienceWithDisk;
-}
-
-bool Compactor::stuck(const Volume& volume) const {
-  return volume.disk.online() && (volume.disk.impaired() || lags(volume));
-}
-
-void Compactor::measure_lap() {
+void Compactor::track_idle_cycle() {
   const Log::Position log = store_.log.position();
   const double fullness = store_.log.fullness();
-  if (log.last_sequence != lap_.last_sequence || fullness < lap_.fullness)
-    lap_ = {log.head, log.last_sequence, fullness};
-  lap_.futile = log.tail >= lap_.end;
-}
-
-void Compactor::measure_stuck_data() {
-  uint64_t weight = 0;
-  for (const Volume* volume : store_.volumes.all()) {
-    if (stuck(*volume)) weight += store_.log.live().of(volume->id);
-  }
-  stuck_share_ = store_.log.share_of(weight, 0);
-}
-
-// How full the log is, not counting the part that stuck data takes away from it.
-double Compactor::crowding() const {
-  const double taken = std::min(stuck_share_.load(), kAlwaysCompactAbove);
-  return share_of_rest(store_.log.fullness() - taken, taken);
-}
-
-bool Compactor::short_of_room() const {
-  return crowding() > Log::kCompactAbove || store_.log.fullness() > kAlwaysCompactAbove;
+  if (log.last_sequence != idle_cycle_.last_sequence || fullness < idle_cycle_.fullness)
+    idle_cycle_ = {log.head, log.last_sequence, fullness};
+  idle_cycle_.complete = log.tail >= idle_cycle_.end;
 }
 
 Duration Compactor::step() {
@@ -92,19 +51,21 @@ Duration Compactor::step() {
     store_.log.close(health);
     return 1h;
   }
-  measure_stuck_data();
-  // New records must not wait out the pause after a futile lap.
-  if (lap_.futile && store_.log.position().last_sequence != lap_.last_sequence) {
-    lap_ = {};
+  pressure_.measure_stuck_share();
+  // After an idle cycle compaction pauses, but new records end the pause.
+  if (idle_cycle_.complete && store_.log.position().last_sequence != idle_cycle_.last_sequence) {
+    idle_cycle_ = {};
     retry_at_ = Instant();
   }
   const Instant now = store_.runtime.now();
-  if (short_of_room() && now >= retry_at_.load()) return compact_tail();
-  make_room_for_volumes();
-  if (short_of_room()) return retry_at_.load() - now;
-  return stuck_share_ > 0 ? 1s : 1h;
+  if (pressure_.needs_compaction() && now >= retry_at_.load()) return compact_tail();
+  passes_.start_for_volumes_short_of_share();
+  if (pressure_.needs_compaction()) return retry_at_.load() - now;
+  return pressure_.stuck_share() > 0 ? 1s : 1h;
 }
 
+// One round: the volumes compact their entries in the window at the tail, whatever they leave is
+// relogged, and a checkpoint frees the window. A round that gains nothing is followed by a pause.
 Duration Compactor::compact_tail() {
   const Instant began = store_.runtime.now();
   const uint64_t tail = store_.log.position().tail;
@@ -112,24 +73,24 @@ Duration Compactor::compact_tail() {
   const uint64_t before = store_.log.window_end(kWindowShare);
   const Duration idled = compact_volumes(before);
   Result<bool> relogged = relog(before);
-  const double fullness_before = store_.log.fullness();
-  if (store_.stopping || !store_.checkpoint().ok()) return 0s;  // for step() to see
+  const double fullness_before_checkpoint = store_.log.fullness();
+  if (store_.stopping || !store_.checkpoint().ok()) return 0s;  // step() handles both
   const Instant ended = store_.runtime.now();
   const double fullness = store_.log.fullness();
-  measure_stuck_data();
-  measure_lap();
-  // Relocating stuck data round and round gains nothing, unless there is something else behind it.
-  // In a small log the framing can exceed its allowance, which only a whole lap shows.
+  pressure_.measure_stuck_share();
+  track_idle_cycle();
+  // Relogging stuck data gains nothing, unless the log also holds other data or dead space. The
+  // labels and padding of frames make stuck data look a little larger. In a small log they can
+  // exceed this allowance, and only a whole idle cycle reveals that.
   constexpr double kFramingAllowance = 1.08;
-  const bool worth_more =
-      pass_succeeded_.exchange(false) || (relogged.ok() && !*relogged) ||
+  const bool made_progress =
+      passes_.take_progress() || (relogged.ok() && !*relogged) ||
       fullness < fullness_at_start - kWindowShare / 4 ||
-      (stuck_share_ > 0 && fullness > stuck_share_ * kFramingAllowance && !lap_.futile);
-  if (store_.log.position().tail > tail && worth_more) {
-    const double rate =
-        std::max(fullness_before - fullness, kWindowShare) / seconds(ended - began - idled + 1us);
-    freed_share_per_second_ =
-        freed_share_per_second_ == 0 ? rate : 2 / (1 / freed_share_per_second_ + 1 / rate);
+      (pressure_.stuck_share() > 0 && fullness > pressure_.stuck_share() * kFramingAllowance &&
+       !idle_cycle_.complete);
+  if (store_.log.position().tail > tail && made_progress) {
+    throttle_.note_freed(std::max(fullness_before_checkpoint - fullness, kWindowShare),
+                         ended - began - idled);
     backoff_.reset();
     return 0s;
   }
@@ -139,131 +100,61 @@ Duration Compactor::compact_tail() {
   return 0s;
 }
 
-// Has every volume compaction its entries before that position. Waits for disks only while the room
-// is not needed, and returns for how long that was.
+// Has every volume compact its entries before position `before`. It waits for an overdue disk only
+// while the room is not needed, and returns how long it waited for such disks.
 Duration Compactor::compact_volumes(uint64_t before) {
   uint64_t to_start = 0;
   std::array<double, kMaxVolumes> relocated{};
   store_.log.with_index([&](const auto& index) {
     index.for_each(Range::everything(), [&](Range range, const LogEntry& entry) {
       if (entry.position < before) {
-        to_start |= bit_of(volume_of(range.begin));
+        to_start |= volume_bit(volume_of(range.begin));
       } else if (entry.relocated) {
         relocated.at(volume_of(range.begin)) += CompactionPass::relocation_cost(
             store_.log, entry.kind == RecordKind::data ? range.size() : 0);
       }
     });
   });
-  // Relogged records count as relocated, but must not drive the other volumes to their disks. Those
-  // may relocate in proportion to the room that is left.
+  // A volume may relocate only until relocated entries fill a certain share of the log. Relogged
+  // entries count as relocated, but they must not drive the sound volumes to their disks. So a
+  // sound volume counts only the entries of sound volumes, against the usable part of the log.
   double by_all = 0;
-  double by_others = 0;
+  double by_sound = 0;
   for (const Volume* volume : store_.volumes.all()) {
     by_all += relocated.at(volume->id);
-    if (!stuck(*volume)) by_others += relocated.at(volume->id);
+    if (!pressure_.is_stuck(*volume)) by_sound += relocated.at(volume->id);
   }
-  by_others = share_of_rest(by_others, stuck_share_);
+  by_sound = pressure_.scale_to_usable_part(by_sound);
   Duration idled{};
+  // Each mask has a bit for each volume. A volume that is busy with an earlier pass gets its pass
+  // when that one has ended.
   for (uint64_t unfinished = to_start; !store_.stopping;) {
     const uint64_t busy = passes_.busy();
     uint64_t listed = 0;
-    uint64_t lagging = 0;
+    uint64_t overdue = 0;
     for (Volume* volume : store_.volumes.all()) {
-      listed |= bit_of(volume->id);
-      if (lags(*volume)) lagging |= bit_of(volume->id);
+      listed |= volume_bit(volume->id);
+      if (pressure_.write_back_overdue(*volume)) overdue |= volume_bit(volume->id);
     }
     unfinished &= listed & (to_start | busy);
     const uint64_t starting = unfinished & to_start & ~busy;
     for (Volume* volume : store_.volumes.all()) {
-      if ((starting & bit_of(volume->id)) != 0)
-        start_pass(*volume,
-                   {.before = before, .relocated_share = stuck(*volume) ? by_all : by_others});
+      if ((starting & volume_bit(volume->id)) != 0)
+        passes_.start(
+            *volume,
+            {.before = before, .relocated_share = pressure_.is_stuck(*volume) ? by_all : by_sound});
     }
     to_start &= ~starting;
     if (unfinished == 0) break;
-    measure_stuck_data();
-    const bool only_disks_are_awaited = (unfinished & ~lagging) == 0;
-    if (only_disks_are_awaited && short_of_room()) break;
-    make_room_for_volumes();
+    pressure_.measure_stuck_share();
+    const bool only_disks_are_awaited = (unfinished & ~overdue) == 0;
+    if (only_disks_are_awaited && pressure_.needs_compaction()) break;
+    passes_.start_for_volumes_short_of_share();
     const Instant began = store_.runtime.now();
     passes_.await_change(busy | starting, 20ms);
     if (only_disks_are_awaited) idled += store_.runtime.now() - began;
   }
   return idled;
-}
-
-// Compacts the oldest entries of volumes that are short of their share, wherever in the log they
-// are.
-void Compactor::make_room_for_volumes() {
-  if (short_of_share_ == 0) return;
-  for (Volume* volume : store_.volumes.all()) {
-    const uint64_t bit = bit_of(volume->id);
-    if (passes_.busy(volume->id) || (short_of_share_.fetch_and(~bit) & bit) == 0) continue;
-    const Retry& retry = retries_.at(volume->id);
-    const bool impaired = volume->disk.impaired();
-    if (store_.runtime.now() < retry.at || !store_.shares.log_used(*volume, impaired ? 0.5 : 1))
-      continue;
-    uint64_t oldest = UINT64_MAX;
-    store_.log.with_index([&](const auto& index) {
-      index.for_each(Range::of_volume(volume->id), [&](Range, const LogEntry& entry) {
-        if (entry.kind != RecordKind::lost) oldest = std::min(oldest, entry.position);
-      });
-    });
-    if (oldest == UINT64_MAX) continue;
-    const uint64_t head = store_.log.position().head;
-    const uint64_t window = store_.log.area().size() / 10;
-    const uint64_t before = impaired || retry.fruitless ? head : std::min(head, oldest + window);
-    start_pass(*volume, {.before = before, .may_relocate = false});
-  }
-}
-
-void Compactor::start_pass(Volume& volume, CompactionPass::Plan plan) {
-  passes_.start(volume.id, [this, &volume, plan = std::move(plan)]() mutable {
-    const IoGuard guard(volume.compaction_lock);
-    if (store_.volumes.find(volume.id) != &volume) return;
-    Retry& retry = retries_.at(volume.id);
-    const Disk& disk = volume.disk;
-    plan.range = Range::of_volume(volume.id);
-    plan.keep_going = [] { return true; };
-    plan.may_write_back =
-        disk.online() && !disk.down() && (disk.health().ok() || store_.runtime.now() >= retry.at);
-    const uint64_t weight = store_.log.live().of(volume.id);
-    const bool lanes_stored = store_dense_sets(plan);
-    CompactionPass pass(store_, cleaner_, plan);
-    const Status compacted = pass.run().status();
-    if (!compacted.ok() && !compacted.is(Fault::not_serving) && !retry.fruitless)
-      store_.runtime.warn("volume \"{}\" stays in the log: {}", volume.name, compacted.message());
-    const bool succeeded = lanes_stored || pass.succeeded();
-    if (succeeded) pass_succeeded_ = true;
-    retry.fruitless =
-        store_.log.live().of(volume.id) >= weight && (!compacted.ok() || !plan.may_relocate);
-    if (succeeded || (compacted.ok() && plan.may_write_back && !retry.fruitless)) {
-      retry.backoff.reset();
-      retry.at = Instant();
-    } else if (!compacted.ok() || retry.fruitless) {
-      retry.at = store_.runtime.now() + retry.backoff.next();
-    }
-  });
-}
-
-// The pass that follows does whatever these leave, and meets and reports any failure of theirs.
-// True if they stored anything.
-bool Compactor::store_dense_sets(CompactionPass::Plan plan) {
-  if (static_cast<uint64_t>(std::popcount(passes_.busy())) >= kLanes)
-    return false;  // enough for the SSD
-  std::atomic<bool> stored = false;
-  std::array<std::unique_ptr<Thread>, kLanes> threads;
-  plan.lanes = kLanes;
-  for (auto& thread : threads) {
-    thread = store_.runtime.try_spawn("dm-compaction", [this, plan, &stored] {
-      CompactionPass lane(store_, cleaner_, plan);
-      std::ignore = lane.store_dense_sets();
-      if (lane.succeeded()) stored = pass_succeeded_ = true;
-    });
-    ++plan.lane;
-  }
-  for (auto& thread : threads) thread.reset();
-  return stored;
 }
 
 Result<bool> Compactor::relog(uint64_t before) {
@@ -274,18 +165,18 @@ Result<bool> Compactor::relog(uint64_t before) {
 Result<std::vector<Address>> Compactor::evacuate(Volume& volume, WakeReason reason,
                                                  const KeepGoing& keep_going) {
   Instant began;
-  CompactionPass::Plan plan{.range = Range::of_volume(volume.id),
-                            .evacuating = true,
-                            .reason = reason,
-                            .keep_going = [&] {
-                              const bool tail_waits =
-                                  short_of_room() && store_.runtime.now() - began > kEmptyingSlice;
-                              return !tail_waits && keep_going();
-                            }};
+  CompactionPass::Plan plan{
+      .range = Range::of_volume(volume.id), .evacuating = true, .reason = reason};
+  plan.keep_going = [&] {
+    const bool tail_waits =
+        pressure_.needs_compaction() && store_.runtime.now() - began > kEvacuationSlice;
+    return !tail_waits && keep_going();
+  };
   std::vector<Address> stored;
   Status status;
   ++volume.evacuations;
-  // A second sweep stores the blocks that the first has made whole.
+  // If the first sweep has made blocks whole by relocating them, a second sweep stores those
+  // blocks.
   for (bool relocated = false; !plan.range.empty() && keep_going();) {
     const IoGuard guard(volume.compaction_lock);
     began = store_.runtime.now();
@@ -306,7 +197,8 @@ Result<std::vector<Address>> Compactor::evacuate(Volume& volume, WakeReason reas
 
 void Compactor::discard(const std::vector<Volume*>& volumes,
                         const std::function<Ranges()>& choose) {
-  // Or a pass, or a relogging, would bring the data back.
+  // A pass or a relogging that had already read the data would write it again, so both are locked
+  // out.
   std::vector<IoGuard> guards;
   guards.reserve(volumes.size() + 1);
   for (Volume* volume : volumes) guards.emplace_back(volume->compaction_lock);
@@ -320,7 +212,8 @@ void Compactor::discard(const std::vector<Volume*>& volumes,
 }
 
 Status Compactor::cycle_log() {
-  // A relogging that is under way may yet write entries that have just been forgotten.
+  // A relogging in progress may still write frames with entries that have just been dropped, so the
+  // head is read only after it has ended.
   IoGuard no_relogging(relog_lock_);
   const uint64_t head = store_.log.position().head;
   no_relogging.unlock();
@@ -344,24 +237,6 @@ std::vector<IoGuard> Compactor::try_pause(const Ranges& sets) {
   }
   if (!guards.emplace_back(relog_lock_, std::try_to_lock)) return {};
   return guards;
-}
-
-bool Compactor::throttles_writes() const { return crowding() > kPaceFrom; }
-
-void Compactor::throttle_write(uint64_t bytes) {
-  const double pressure = (crowding() - kPaceFrom) / (kPaceFullyAt - kPaceFrom);
-  const double rate = freed_share_per_second_;
-  if (pressure <= 0 || rate == 0) return;
-  const Duration cost = from_seconds(store_.log.share_of(bytes, 1) / rate * pressure);
-  const Instant now = store_.runtime.now();
-  Duration pause;
-  {
-    const Lock lock(mutex_);
-    next_write_at_ = std::min(std::max(next_write_at_, now) + cost, now + kLongestPause);
-    pause = next_write_at_ - now;
-  }
-  // Shorter pauses add up in next_write_at_ until one is worth a system call.
-  if (pause > 500us) store_.runtime.sleep(pause);
 }
 
 }  // namespace dormouse

@@ -1,86 +1,70 @@
+// Keeps room in the log by compacting its tail. Any thread may call it.
+//
+// Each volume is compacted on a thread of its own, under its own compaction_lock; compaction_pass.h
+// says where the data goes. Whatever a volume leaves at the tail, because its disk fails or takes
+// too long, is relogged to the head. So room in the log never depends on one disk.
 #pragma once
 
-#include "cache/reclaim/compaction_pass.h"
-#include "cache/volume/volume_tasks.h"
+#include "cache/reclaim/background_passes.h"
+#include "cache/reclaim/write_throttle.h"
 
 namespace dormouse {
 
-// Keeps room in the log by compaction its tail, and slows writers smoothly when they outrun that.
-// Each volume is compacted on its own thread, under its own compaction_lock. Whatever a volume
-// leaves at the tail, because its disk fails or takes too long, is relogged to the head, so room
-// never depends on one disk. Thread-safe.
 class Compactor {
  public:
   Compactor(Store& store, SetCleaner& cleaner);
   void start();
   void stop();
-  void wake() { worker_.wake(); }
-  // The volume is running out of its share of the log, however empty that is.
-  void make_room_for(const Volume& volume);
-  // What has failed may work now.
-  void retry_soon();
 
-  // Takes out of the log everything that it holds for the volume now, except lost ranges. Returns
-  // the sets that this dirtied.
+  // Has the background thread check whether the log needs room.
+  void wake() { worker_.wake(); }
+  // Has the volume compacted because its share of the log is running out, however empty the log is.
+  void make_room_for(const Volume& volume);
+  // Ends the pause after a round that gained nothing, because a disk works again.
+  void retry_soon();
+  // Called before each write; see WriteThrottle.
+  void throttle_write(uint64_t bytes) { throttle_.delay_write(bytes); }
+  // True while throttle_write() may sleep.
+  bool throttles_writes() const { return throttle_.active(); }
+
+  // Moves all of the volume's entries out of the log, to the sets or the disk, except for lost
+  // ranges. It works on the caller's thread, and returns the sets that it has dirtied.
   Result<std::vector<Address>> evacuate(Volume& volume, WakeReason reason,
                                         const KeepGoing& keep_going);
-  // Drops what the log and the sets hold of the whole blocks that `choose` returns, dirty or not.
-  // They lie in `volumes`, which are in ascending order. Whatever is logged after `choose` is
-  // called stays.
+  // Drops from the log and the sets the whole blocks that `choose` returns, dirty or not. The
+  // blocks lie in `volumes`, which are in ascending order. Whatever is logged after `choose` has
+  // been called stays. The caller makes the result durable with a checkpoint.
   void discard(const std::vector<Volume*>& volumes, const std::function<Ranges()>& choose);
-  // Moves the tail past everything that the log holds now, so that no replay meets it again.
+  // Durably moves the tail past every frame that the log has now, so that none is replayed again.
   Status cycle_log();
-  // Keeps the entries of these sets where they are, unless some are being moved; the result is
-  // then empty.
+  // Keeps compaction and relogging away from the volumes of `sets`, which are in ascending order,
+  // while the guards live. It never waits, and returns no guards if either is at work there.
   std::vector<IoGuard> try_pause(const Ranges& sets);
 
-  // Called before each write; sleeps if the log is filling up.
-  void throttle_write(uint64_t bytes);
-  // True while throttle_write() may sleep.
-  bool throttles_writes() const;
-
  private:
-  // What one volume's passes leave for the next; for whoever has its task.
-  struct Retry {
-    Backoff backoff{100ms, 5s};
-    Instant at;
-    bool fruitless = false;
-  };
-  // One trip of the tail round the log, since a client's last record or the last gain of room.
-  struct Lap {
-    uint64_t end = 0;
+  // A trip of the tail round the whole log during which no client wrote and no room was gained.
+  // Once such a trip is complete, another would gain nothing either.
+  struct IdleCycle {
+    uint64_t end = 0;  // the head when the cycle began
     uint64_t last_sequence = UINT64_MAX;
     double fullness = 0;
-    bool futile = false;  // it is complete
+    bool complete = false;
   };
   Duration step();
   Duration compact_tail();
   Duration compact_volumes(uint64_t before);
-  void make_room_for_volumes();
-  void start_pass(Volume& volume, CompactionPass::Plan plan);
-  bool store_dense_sets(CompactionPass::Plan plan);
   Result<bool> relog(uint64_t before);
-  bool lags(const Volume& volume) const;
-  bool stuck(const Volume& volume) const;
-  void measure_stuck_data();
-  void measure_lap();
-  double crowding() const;
-  bool short_of_room() const;
+  void track_idle_cycle();
 
   Store& store_;
   SetCleaner& cleaner_;
   IoLock relog_lock_;  // taken after any compaction_lock, and never held while a disk is awaited
-  Backoff backoff_{100ms, 30s};
-  Lap lap_;  // the worker's own
+  LogPressure pressure_;
+  WriteThrottle throttle_;
+  Backoff backoff_{100ms, 30s};  // only the worker uses this
+  IdleCycle idle_cycle_;         // only the worker uses this
   std::atomic<Instant> retry_at_;
-  std::atomic<uint64_t> short_of_share_ = 0;  // a bit for each volume
-  std::array<Retry, kMaxVolumes> retries_;
-  std::atomic<bool> pass_succeeded_ = false;  // in taking something out, since the last round
-  std::atomic<double> stuck_share_ = 0;  // of the log, which waits for impaired or lagging disks
-  std::atomic<double> freed_share_per_second_ = 0;
-  Mutex mutex_;
-  Instant next_write_at_ GUARDED_BY(mutex_);
-  VolumeTasks passes_;
+  BackgroundPasses passes_;
   Worker worker_;
 };
 

@@ -30,9 +30,9 @@ Result<bool> relog_tail(Store& store, uint64_t before) {
     const MutableBytes out = payload.span(filled, record.payload_bytes());
     if (!out.empty() && !store.read_from_memory(range, entry.position, out)) {
       const Status read = store.log.read({range, entry}, out);
-      if (read.is(Fault::refused)) continue;  // it has left the log meanwhile
+      if (read.is(Fault::refused)) continue;  // the entry has left the log meanwhile
       if (read.is(Fault::io)) {
-        // The error may pass. The volume's own pass decides when to call the data lost.
+        // The error may be temporary. The volume's compaction pass decides when the data is lost.
         TRY(write_frame());
         return read;
       }

@@ -4,13 +4,16 @@
 
 namespace dormouse {
 namespace {
+// Clients count as quiet after this long without a request.
 constexpr Duration kQuietTime = 1s;
-// Keeps the cache warm through a crash, and lets fills back into sets after an invalidation.
+// Regular checkpoints keep the cache warm through a crash, and let fills enter a set again after an
+// invalidation.
 constexpr Duration kCheckpointInterval = 5s;
+// A write-back asks whether to go on after this many sets.
 constexpr size_t kSetsAtATime = 4;
 constexpr uint64_t kBytesBetweenFlushes = 32 * MiB;
 constexpr int kMaxFailedSetsInARow = 16;
-// A stream is long once it has filled this part of the cache.
+// A stream counts as long once it has filled a sixteenth of the cache.
 constexpr uint64_t kLongStreamDivisor = 16;
 }  // namespace
 
@@ -38,7 +41,7 @@ void SetCleaner::stop() {
 }
 
 void SetCleaner::make_room_for(const Volume& volume) {
-  short_of_share_ |= uint64_t{1} << volume.id;
+  short_of_share_ |= volume_bit(volume.id);
   worker_.wake();
 }
 
@@ -110,7 +113,7 @@ Status SetCleaner::write_back(Volume& volume, std::vector<Address> sets, WakeRea
         failures_in_a_row = 0;
       } else {
         if (first_failure.ok()) first_failure = outcome;
-        store_.sets.touch(set.begin);  // so that a bad spot does not stay first in line
+        store_.sets.touch(set.begin);  // so that a bad sector does not keep this set first in line
         ++failures_in_a_row;
       }
       going = failures_in_a_row < kMaxFailedSetsInARow && !store_.stopping &&
@@ -131,7 +134,7 @@ Status SetCleaner::reclaim() {
   const SetStore::Usage usage = store_.sets.usage();
   if (usage.free_sets >= floor_) return {};
   const uint64_t free_sets = std::min(usage.free_sets + usage.evicted_sets, 2 * floor_);
-  // With nothing free, any clean set is better than going to the disk.
+  // With no slot free, evicting even a hot clean set is better than waking the disk.
   const uint64_t reach = free_sets == 0 ? UINT64_MAX : victim_reach_;
   const uint64_t evicted = store_.sets.evict(2 * floor_ - free_sets, reach);
   return evicted + usage.evicted_sets > 0 ? store_.checkpoint() : Status();
@@ -144,29 +147,28 @@ EvictionState SetCleaner::decide() {
   return state_ = policy_.decide(usage.free_sets, usage.dirty_sets, quiet);
 }
 
-// Those whose write-back can begin now.
 uint64_t SetCleaner::ready_volumes() {
   uint64_t ready = 0;
   for (const Volume* volume : store_.volumes.all()) {
     if (!writers_.busy(volume->id) && volume->disk.online() && !volume->disk.down() &&
         store_.runtime.now() >= retries_.at(volume->id).at)
-      ready |= uint64_t{1} << volume->id;
+      ready |= volume_bit(volume->id);
   }
   return ready;
 }
 
-void SetCleaner::start_writing(const std::vector<Address>& sets, uint64_t volume_mask,
-                               bool only_if_pressed) {
+void SetCleaner::start_write_back(const std::vector<Address>& sets, uint64_t volume_mask,
+                                  bool only_while_needed) {
   std::map<VolumeId, std::vector<Address>> victims;
   for (const Address set : sets) victims[volume_of(set)].push_back(set);
   for (auto& [id, own] : victims) {
     Volume* volume = store_.volumes.find(id);
     if (volume == nullptr || (volume_mask >> id & 1U) == 0) continue;
-    writers_.start(id, [this, volume, only_if_pressed, chosen = std::move(own)] {
+    writers_.start(id, [this, volume, only_while_needed, chosen = std::move(own)] {
       const uint64_t commits = commits_.at(volume->id);
       const uint64_t cleaned = store_.sets.usage().blocks_cleaned;
       const Status outcome = write_back(*volume, chosen, WakeReason::space, [&] {
-        return decide() == EvictionState::writing_back || !only_if_pressed;
+        return decide() == EvictionState::writing_back || !only_while_needed;
       });
       if (!outcome.ok() && !store_.stopping)
         store_.runtime.warn("write-back failed, and the data stays dirty: {}", outcome.message());
@@ -190,21 +192,22 @@ Duration SetCleaner::step() {
   if (!reclaim().ok()) return 1h;
 
   const uint64_t streaming = ready_volumes();
-  start_writing(take_streamed(streaming), streaming, false);
+  start_write_back(take_streamed(streaming), streaming, false);
   if (const uint64_t short_of_share = short_of_share_.exchange(0) & ready_volumes();
       short_of_share != 0)
-    start_writing(store_.sets.coldest_dirty_sets(floor_, short_of_share), short_of_share, false);
+    start_write_back(store_.sets.coldest_dirty_sets(floor_, short_of_share), short_of_share, false);
   if (const EvictionState state = decide(); state != EvictionState::writing_back)
     return state == EvictionState::normal ? kCheckpointInterval : kQuietTime / 4;
 
-  // A sound disk that is being written keeps its turn, so that no other is woken in its place.
+  // A sound disk that is being written stays a candidate. Its cold sets then fill the choice, so
+  // that no other disk is woken in its place.
   const uint64_t ready = ready_volumes();
   const uint64_t busy = writers_.busy();
   uint64_t candidates = ready;
   for (const Volume* volume : store_.volumes.all())
-    candidates |= volume->disk.impaired() ? 0 : busy & uint64_t{1} << volume->id;
+    candidates |= volume->disk.impaired() ? 0 : busy & volume_bit(volume->id);
   if (ready != 0 && (writer_finished_.exchange(false) || now >= next_choice_)) {
-    start_writing(store_.sets.coldest_dirty_sets(floor_, candidates), ready, true);
+    start_write_back(store_.sets.coldest_dirty_sets(floor_, candidates), ready, true);
     next_choice_ = now + kQuietTime / 4;
   }
   return kQuietTime / 4;

@@ -1,3 +1,6 @@
+// Writes dirty sets back to their disks, and evicts clean sets to keep some slots free.
+// EvictionPolicy decides when. In the background, each volume is written on a thread of its own.
+// Any thread may call it.
 #pragma once
 
 #include <deque>
@@ -11,29 +14,32 @@
 
 namespace dormouse {
 
-// Asked between steps of long work; false ends it early, with what was done kept.
+// Long work calls this between its steps. If it returns false, the work ends early and keeps what
+// it has done.
 using KeepGoing = std::function<bool()>;
 
-// Writes dirty sets back to their disks and keeps sets free. Each volume is written on a thread of
-// its own. Thread-safe.
 class SetCleaner {
  public:
   SetCleaner(Store& store, Activity& activity);
   void start();
   void stop();
 
-  // Writes these sets of one volume back in address order, flushes, and only then marks them
-  // clean. Goes on past a set that fails, and reports the first failure.
+  // Writes these sets of one volume back in address order, on the caller's thread. It flushes the
+  // disk, and only then marks the blocks clean. It goes on past a set that fails, and returns the
+  // first failure.
   Status write_back(Volume& volume, std::vector<Address> sets, WakeReason reason,
                     const KeepGoing& keep_going);
-  // Evicts cold clean sets if free ones are below the floor. Touches no hard disk.
+  // If fewer slots are free than the floor, evicts cold clean sets and stores a checkpoint, which
+  // frees their slots. It touches no hard disk.
   Status reclaim();
-  // Sets may have been taken or dirtied.
+  // Called after sets may have been allocated or dirtied.
   void wake_if_short_of_sets();
-  // The volume has used its share of the sets, however many are free.
+  // Has some of the volume's sets written back because it has used its share, however many are
+  // free.
   void make_room_for(const Volume& volume);
-  // These sets have just been written whole. A long stream of them is shared with a disk that is
-  // up: its newest sets are written back while DRAM still has them, which costs the SSD nothing.
+  // Called after these sets have been written whole. If they continue a long stream and the disk is
+  // spinning, they are written back at once. The page cache still has their data, so that costs the
+  // SSD nothing.
   void note_bulk_write(const Ranges& sets);
 
   uint64_t floor() const { return floor_; }
@@ -43,8 +49,11 @@ class SetCleaner {
   Duration step();
   EvictionState decide();
   std::vector<Address> take_streamed(uint64_t volume_mask);
+  // Returns a bit for each volume whose write-back can begin now.
   uint64_t ready_volumes();
-  void start_writing(const std::vector<Address>& sets, uint64_t volume_mask, bool only_if_pressed);
+  // With `only_while_needed`, the write-back ends as soon as the policy stops asking for it.
+  void start_write_back(const std::vector<Address>& sets, uint64_t volume_mask,
+                        bool only_while_needed);
   Status write_set(Volume& volume, Range set, MutableBytes scratch, WakeReason reason);
 
   Store& store_;
@@ -56,20 +65,23 @@ class SetCleaner {
   std::atomic<EvictionState> state_ = EvictionState::normal;
   StreamMeter streams_;
   Mutex mutex_;
-  std::deque<Address> streamed_ GUARDED_BY(mutex_);  // the newest last
+  std::deque<Address> streamed_ GUARDED_BY(mutex_);  // sets of long streams, the newest last
   IoLock reclaim_lock_;
   Instant next_checkpoint_;
-  // Choosing victims walks the table, so it waits while the same volumes are being written.
+  // Choosing victims walks the table, so it is repeated only at this time or when a writer
+  // finishes.
   Instant next_choice_;
   std::atomic<bool> writer_finished_ = false;
   std::atomic<uint64_t> short_of_share_ = 0;  // a bit for each volume
-  // After a write-back that cleaned nothing; for whoever has the volume's task.
+  // The pause after a write-back that cleaned nothing. While a volume's task runs, only that task
+  // touches its Retry.
   struct Retry {
     Backoff backoff{100ms, 30s};
     Instant at;
   };
   std::array<Retry, kMaxVolumes> retries_;
-  std::array<std::atomic<uint64_t>, kMaxVolumes> commits_{};  // of write-backs to each disk
+  // How many write-backs have been flushed to each disk.
+  std::array<std::atomic<uint64_t>, kMaxVolumes> commits_{};
   VolumeTasks writers_;
   Worker worker_;
 };

@@ -214,8 +214,8 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
     fill_zero(out);
     return {};
   }
-  CHECK(entry.kind == RecordKind::data &&
-        entry.record_range.contains(extent.range));  // invariant 4
+  // Invariant 4.
+  CHECK(entry.kind == RecordKind::data && entry.record_range.contains(extent.range));
   const Range stored = Range::sized(entry.position, entry.record_range.size());
   const Range sectors = stored.widen(kPageBytes);
   const Buffer buffer(sectors.size());
@@ -265,8 +265,8 @@ void Log::advance(const LogMarks& stored) {
     record_count_ -= frames_.front().record_count;
     frames_.pop_front();
   }
-  CHECK(stored.tail ==
-        (frames_.empty() ? position_.head : frames_.front().position));  // invariant 2
+  // Invariant 2.
+  CHECK(stored.tail == (frames_.empty() ? position_.head : frames_.front().position));
   position_.tail = stored.tail;
   position_.has_flush_marker |= stored.durable >= records_end_;
   durable_ = std::max(durable_, stored.durable);

@@ -1,8 +1,9 @@
+// The options that say how a start decides whether the configured disks are the ones that the cache
+// belongs to. This is a plain value.
 #pragma once
 
 namespace dormouse {
 
-// How a start decides whether the configured disks are the ones that the cache belongs to.
 struct BindingRules {
   // The operator says that these are the cache's disks, although they were copied, moved or grown.
   // Their contents must still match.

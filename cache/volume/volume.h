@@ -1,3 +1,5 @@
+// A volume is one export with its hard disk, and Volumes is the engine's table of them. Any thread
+// may use either. Nothing here is durable until a checkpoint stores the volumes' records.
 #pragma once
 
 #include "cache/base/counter.h"
@@ -9,6 +11,7 @@ namespace dormouse {
 enum class WriteMode { write_back, write_through_async, write_through, write_around };
 const char* name_of(WriteMode mode);
 
+// What the engine is given to add a volume.
 struct VolumeSetup {
   std::string name;
   std::unique_ptr<Device> device;  // null if the disk is absent
@@ -19,7 +22,7 @@ struct VolumeSetup {
   // Opens the disk again, after it has been absent or has failed every read. It may hang, and
   // outlive the engine. Without it, the same device is tried again.
   Disk::Opener reopen;
-  // For an absent disk: why it could not be opened, and its path or URI.
+  // If the disk is absent, these say why it could not be opened, and give its path or URI.
   Status absence;
   std::string location;
 };
@@ -29,35 +32,39 @@ struct VolumeSetup {
 Status check_volume_limits(const std::string& name, const DeviceInfo& disk,
                            uint64_t size_bytes = 0);
 
-// One export and its disk. Thread-safe.
 struct Volume {
   // `info` describes the disk, but with the volume's size.
   Volume(Runtime& runtime, VolumeId volume_id, VolumeSetup setup, DeviceInfo info);
 
   uint64_t size_bytes() const { return disk.info().size_bytes; }
   Range range() const { return Range::sized(address_of(id, 0), size_bytes()); }
-  // As of now, except for the modification stamp, which only a clean stop records. Until the disk
-  // has been seen, it is what the start found.
+  // The record for the superblock. It has no modification stamp, which only a clean stop records.
+  // While the disk has not been checked, this is the record that recovery found.
   VolumeRecord record() const;
 
   const VolumeId id;
   const std::string name;
-  std::atomic<uint64_t> binding = 0;
+  std::atomic<uint64_t> binding = 0;  // see VolumeRecord
   std::atomic<WriteMode> mode;
   Disk disk;
-  Shared<std::optional<VolumeRecord>>
-      unchecked_record;  // its record, while it has not been checked
+  // The stored record, which is kept unchanged until the disk has passed its checks.
+  Shared<std::optional<VolumeRecord>> unchecked_record;
 
-  // The server counts its clients here, and makes this far below zero to keep new ones out.
+  // The server counts its clients here, and sets the count far below zero to keep new clients out.
   mutable std::atomic<int> connections = 0;
+  // The number of evacuations in progress. While there are any, other passes relocate nothing.
   std::atomic<int> evacuations =
-      0;                   // how many want its records out of the log, not relocated forward
-  IoLock compaction_lock;  // held by whoever takes its entries out of the log
-  std::atomic<Instant> writing_back_since = kNever;  // that holder has been using the disk
+      0;  // how many want its records out of the log, not relocated forward
+  // Whoever takes the volume's entries out of the log holds this lock.
+  IoLock compaction_lock;
+  // When the holder of that lock began a direct write-back, or kNever.
+  std::atomic<Instant> writing_back_since = kNever;
+  // The lock guards `written_through`, the last sequence number that write_through() has covered.
   IoLock write_through_lock;
-  uint64_t written_through = 0;  // a sequence number, under that lock
+  uint64_t written_through = 0;
 
-  // Bytes that clients read, by where they were found.
+  // The bytes that clients have read, by where they were found, and the bytes that they have
+  // written.
   Counter read_from_memory;
   Counter read_from_ssd;
   Counter read_from_disk;
@@ -85,18 +92,18 @@ class Volumes {
   // Turns a volume that was found through a const table back into the table's own.
   Volume& writable(const Volume& volume);
 
-  // In order of their numbers.
+  // The volumes are in the order of their numbers.
   std::vector<Volume*> all() { return listed<Volume>(); }
   std::vector<const Volume*> all() const { return listed<const Volume>(); }
   bool several() const { return count_ > 1; }
 
   Volume& add(std::unique_ptr<Volume> volume);
+  // Hides the volume from find() and all(). The object stays in memory.
   void unlist(VolumeId id);
 
-  // For messages: "data" at 4096+512, and so on. A long list is shortened.
+  // Names the ranges for a message, as in: "data" at 4096+512. A long list is shortened.
   std::string describe(const Ranges& ranges) const;
-  // Success if `lost` is empty, or else the Fault::corrupt that tells the operator which data it
-  // is.
+  // Succeeds if `lost` is empty. Otherwise it fails with a Fault::corrupt that names the ranges.
   Status fail_if_lost(const Ranges& lost) const;
 
  private:

@@ -5,7 +5,7 @@ namespace dormouse {
 void VolumeTasks::start(VolumeId volume, const std::function<void()>& task) {
   CHECK(!busy(volume));
   threads_.at(volume).reset();
-  const uint64_t bit = uint64_t{1} << volume;
+  const uint64_t bit = volume_bit(volume);
   {
     const Lock lock(mutex_);
     busy_ |= bit;

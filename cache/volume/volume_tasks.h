@@ -1,3 +1,6 @@
+// Background work that may wait for a disk. Each volume has one task at a time, on a thread of its
+// own, so that one disk never holds up another. Only one thread may call start() and join(), but
+// any thread may call the other methods.
 #pragma once
 
 #include <array>
@@ -7,9 +10,9 @@
 
 namespace dormouse {
 
-// Background work that may wait for a disk, with a thread for each volume that has some, so that
-// one disk never holds up another. A volume has one task at a time. start() and join() are for one
-// thread; busy() is for any.
+// A set of volumes is a 64-bit mask, in which this bit stands for `volume`.
+constexpr uint64_t volume_bit(VolumeId volume) { return uint64_t{1} << volume; }
+
 class VolumeTasks {
  public:
   // `on_finished` is called after each task, once its volume is no longer busy.
@@ -22,7 +25,7 @@ class VolumeTasks {
 
   // The volume must not be busy. If the system has no thread to give, the caller does the task.
   void start(VolumeId volume, const std::function<void()>& task);
-  // A bit for each volume.
+  // Returns a bit for each volume whose task is running.
   uint64_t busy() const;
   bool busy(VolumeId volume) const { return (busy() >> volume & 1U) != 0; }
   // Returns once busy() differs from `seen`, or after `limit`.

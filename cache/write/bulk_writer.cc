@@ -4,7 +4,8 @@ namespace dormouse {
 namespace {
 
 constexpr uint64_t kMaxRunBytes = 4 * MiB;
-// Placing costs a second flush, which less than this does not repay, unless the log is tiny.
+// A bulk write costs a second flush, which less data than this does not repay, unless the log is
+// tiny.
 constexpr uint64_t kLeastBulkBytes = 2 * MiB;
 
 // Calls `visit(const Record&, Bytes payload)` in order.
@@ -17,14 +18,14 @@ void for_each_record(const Batch& batch, Visitor visit) {
   }
 }
 
-// The same for the parts of records that lie outside `sets`, and so must still be logged. Their
-// checksums are still those of the whole records.
+// Calls `visit` likewise for the parts of records that lie outside `sets`, and so must still be
+// logged. Their checksums are still those of the whole records.
 template <class Visitor>
 void for_each_leftover(const Batch& run, const Ranges& sets, Visitor visit) {
-  RangeSet placed;
-  placed.add(sets);
+  RangeSet in_bulk;
+  in_bulk.add(sets);
   for_each_record(run, [&](const Record& record, Bytes payload) {
-    for (const Range gap : placed.gaps(record.range())) {
+    for (const Range gap : in_bulk.gaps(record.range())) {
       Record part = record;
       part.address = gap.begin;
       part.length = gap.size();
@@ -49,7 +50,8 @@ Ranges BulkWriter::whole_sets(const Batch& run) const {
   for (const Range range : data.within()) {
     const Range whole = range.narrow(store_.geometry.set_bytes);
     if (whole.empty()) continue;
-    // A shared disk's standby drops whole ranges, trusting that what arrives meanwhile is logged.
+    // The standby of a shared disk does no bulk writes. It discards ranges that the active node has
+    // written back, and only the log can tell which data arrived after the ranges were chosen.
     const Volume* volume = store_.volumes.find(volume_of(whole.begin));
     if (volume == nullptr || volume->mode != WriteMode::write_back || !volume->disk.online())
       continue;
@@ -68,7 +70,7 @@ bool BulkWriter::in_log(Range set) const {
   return found;
 }
 
-bool BulkWriter::worth_it(const Batch& run, const Ranges& sets) const {
+bool BulkWriter::worthwhile(const Batch& run, const Ranges& sets) const {
   if (total_bytes(sets) < least_bytes_) return false;
   uint64_t records = sets.size();
   uint64_t bytes = sets.size() * BulkSet::payload_bytes(store_.geometry);
@@ -102,14 +104,15 @@ Result<uint64_t> BulkWriter::write_after(uint64_t logged) {
   if (run.payload.size() < least_bytes_ || store_.log.fullness() > Log::kClientLimit - 0.1)
     return logged;
   Ranges sets = whole_sets(run);
-  // A compaction that is under way would put the log's older data over the new.
-  const auto logged_before = [this](Range set) { return in_log(set); };
+  // A compaction pass in progress could store the log's older data over the new set. So a set with
+  // entries in the log is written in bulk only if compaction can be paused.
+  const auto has_older_entries = [this](Range set) { return in_log(set); };
   std::vector<IoGuard> no_compaction;
-  if (std::any_of(sets.begin(), sets.end(), logged_before)) {
+  if (std::any_of(sets.begin(), sets.end(), has_older_entries)) {
     no_compaction = compactor_.try_pause(sets);
-    if (no_compaction.empty()) std::erase_if(sets, logged_before);
+    if (no_compaction.empty()) std::erase_if(sets, has_older_entries);
   }
-  if (!worth_it(run, sets)) return logged;
+  if (!worthwhile(run, sets)) return logged;
   TRY(cleaner_.reclaim());
   if (store_.sets.usage().free_sets < sets.size()) return logged;
   TRY_ASSIGN(const std::vector<BulkSet> bulk_sets, write_sets(run, sets));

@@ -4,8 +4,10 @@ namespace dormouse {
 namespace {
 constexpr Duration kTick = 1s;
 constexpr Duration kWriteBackAfterQuiet = 5s;
-constexpr Duration kPoliteness = 100ms;
-constexpr int kMaxRetries = 12;  // each may wake the disk
+// Prefetching pauses for this long whenever something else has needed the disk.
+constexpr Duration kPauseAfterDemand = 100ms;
+constexpr int kMaxRetries = 12;  // limited, because each retry may wake the disk
+// A sleeping disk is asked this often whether something else has woken it.
 constexpr Duration kStateCheckInterval = 10s;
 }  // namespace
 
@@ -40,8 +42,8 @@ void SpindleManager::without_background_work(const std::function<void()>& action
   action();
 }
 
-// Returns the bytes that it read.
-uint64_t SpindleManager::load(Range range) {
+// Loads the part of `range` that is not cached, and returns its size in bytes.
+uint64_t SpindleManager::prefetch(Range range) {
   const std::vector<Volume*> own = volumes();
   const Volume* volume = store_.volumes.find(volume_of(range.begin));
   if (std::find(own.begin(), own.end(), volume) == own.end()) return 0;
@@ -50,21 +52,22 @@ uint64_t SpindleManager::load(Range range) {
   cached.add(store_.sets.blocks(range, SetStore::Want::all));
   const Ranges absent = cached.gaps(range);
   if (absent.empty()) return 0;
-  // A failure will show if anybody asks for the range.
+  // A failure is ignored, because a client that asks for the range will get the error itself.
   std::ignore =
       filler_.read({absent.front().begin, absent.back().end}, WakeReason::opportunity, true);
   filler_.write_queued();
   return total_bytes(absent);
 }
 
-// One piece that is likely to be missed: by the peer's word, or near a recent miss.
-bool SpindleManager::load_something() {
+// Loads one piece that is likely to be read, because the peer had it cached or because it lies near
+// a recent miss. Returns false if there is no such piece.
+bool SpindleManager::prefetch_next() {
   if (const Ranges ranges = warm_up_ranges_.exchange({}); !ranges.empty())
-    to_load_.assign(ranges.rbegin(), ranges.rend());
-  if (!to_load_.empty()) {
-    const Range piece = to_load_.back().piece(to_load_.back().begin, MiB);
-    if ((to_load_.back().begin = piece.end) == to_load_.back().end) to_load_.pop_back();
-    load(piece);
+    to_prefetch_.assign(ranges.rbegin(), ranges.rend());
+  if (!to_prefetch_.empty()) {
+    const Range piece = to_prefetch_.back().piece(to_prefetch_.back().begin, MiB);
+    if ((to_prefetch_.back().begin = piece.end) == to_prefetch_.back().end) to_prefetch_.pop_back();
+    prefetch(piece);
     return true;
   }
   const uint64_t free_bytes = store_.sets.usage().free_sets * store_.geometry.set_bytes;
@@ -74,7 +77,7 @@ bool SpindleManager::load_something() {
     next = read_ahead_.next(free_bytes);
   }
   if (!next) return false;
-  const uint64_t loaded = load(*next);
+  const uint64_t loaded = prefetch(*next);
   const Lock lock(mutex_);
   read_ahead_.note_loaded(loaded);
   return true;
@@ -105,7 +108,7 @@ bool SpindleManager::write_back(WakeReason reason, const KeepGoing& keep_going) 
         write_back_.run(*volume, reason, [&] { return !(interrupted |= !keep_going()); });
     if (outcome.ok()) outcome = written;
   }
-  // Frees the log, so that a crash does not make the same data dirty again.
+  // The checkpoint frees the log, so that a crash does not make the same data dirty again.
   if (outcome.ok()) outcome = store_.checkpoint();
   if (outcome.ok()) {
     write_back_backoff_.reset();
@@ -157,7 +160,7 @@ Duration SpindleManager::step() {
   dirty_since_ = dirty() ? std::min(dirty_since_, now) : kNever;
 
   std::optional<WakeReason> reason = requested_.exchange({});
-  if (!reason) reason = unmet_;
+  if (!reason) reason = unmet_request_;
   if (!reason && dirty_since_ <= now - spindle_.settings().max_dirty_age)
     reason = WakeReason::dirty_age;
   // On a standby, and after a change of mode, nobody else waits for this data to reach the disk.
@@ -167,9 +170,10 @@ Duration SpindleManager::step() {
       write_back_retry_at_ = now + write_back_backoff_.next();
     }
   }
-  unmet_ = reason && !write_back(*reason, [] { return true; }) && failures_in_a_row_ < kMaxRetries
-               ? reason
-               : std::nullopt;
+  unmet_request_ =
+      reason && !write_back(*reason, [] { return true; }) && failures_in_a_row_ < kMaxRetries
+          ? reason
+          : std::nullopt;
 
   if (spindle_.asleep()) {
     {
@@ -199,10 +203,10 @@ Duration SpindleManager::step() {
   if (quiet >= kWriteBackAfterQuiet)
     write_back(WakeReason::opportunity,
                [this] { return activity_.quiet_for() >= kWriteBackAfterQuiet; });
-  // The disk is spinning anyway, but whoever needs it comes first.
+  // The disk is spinning anyway, so it prefetches, but only while nothing else needs it.
   if (const uint64_t demands = spindle_.demands(); std::exchange(demands_seen_, demands) != demands)
-    return kPoliteness;
-  return load_something() ? 0s : std::min(kTick, sleep_at - now);
+    return kPauseAfterDemand;
+  return prefetch_next() ? 0s : std::min(kTick, sleep_at - now);
 }
 
 }  // namespace dormouse

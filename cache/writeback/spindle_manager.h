@@ -1,3 +1,7 @@
+// Looks after one physical disk, on a thread of its own. While the disk spins, the manager does the
+// work that is then cheap, which is write-back and read-ahead, and afterwards it lets the disk
+// sleep. A disk that cannot sleep has its dirty data written back whenever clients are quiet. Any
+// thread may call it.
 #pragma once
 
 #include "cache/read/filler.h"
@@ -6,8 +10,6 @@
 
 namespace dormouse {
 
-// Looks after one spindle: does the work that is cheap while it spins, then lets it sleep. A disk
-// that cannot sleep has its dirty data written back whenever clients are quiet. Thread-safe.
 class SpindleManager {
  public:
   SpindleManager(Store& store, Activity& activity, VolumeWriteBack& write_back, Filler& filler,
@@ -15,25 +17,31 @@ class SpindleManager {
   void start();
   void stop() { worker_.stop(); }
 
-  // The operator's wish, which the policy and the budget do not hold up.
+  // Writes back and stops the disk for the operator, whatever the policy and the budget of spin-ups
+  // say.
   Status sleep_now();
   // Writes everything back soon, waking the disk if it must.
   void request_write_back(WakeReason reason);
 
+  // Tells read-ahead about a read that had to go to the disk.
   void note_miss(Range range);
+  // Has these ranges loaded into the cache, in this order, while the disk spins anyway.
   void warm_up(const Ranges& ranges) { warm_up_ranges_.set(ranges); }
+  // Runs `action` while the manager does nothing else.
   void without_background_work(const std::function<void()>& action);
 
   Spindle& spindle() const { return spindle_; }
 
  private:
   Duration step();
+  // The volumes on this disk that can be used now.
   std::vector<Volume*> volumes() const;
   bool dirty() const;
-  // False if it failed, or is waiting after a failure.
+  // Returns false if the write-back failed, or is pausing after an earlier failure.
   bool write_back(WakeReason reason, const KeepGoing& keep_going);
-  bool load_something();
-  uint64_t load(Range range);
+  bool prefetch_next();
+  uint64_t prefetch(Range range);
+  // With `unless_needed`, a demand for the disk ends the write-back and keeps the disk spinning.
   Status write_back_and_sleep(bool unless_needed);
 
   Store& store_;
@@ -46,12 +54,12 @@ class SpindleManager {
   Shared<Ranges> warm_up_ranges_;
   Shared<std::optional<WakeReason>> requested_;
 
-  IoLock work_lock_;  // over the rest
+  IoLock work_lock_;  // guards the members below
   Instant dirty_since_ = kNever;
   Instant next_state_check_;
-  Ranges to_load_;  // the next wish last
+  Ranges to_prefetch_;  // what is left of the warm-up, in reverse order
   uint64_t demands_seen_ = 0;
-  std::optional<WakeReason> unmet_;  // by a write-back that failed
+  std::optional<WakeReason> unmet_request_;  // the reason for a write-back that must be retried
   int64_t failures_in_a_row_ = 0;
   Instant write_back_retry_at_;
   Backoff write_back_backoff_{1s, 60s};

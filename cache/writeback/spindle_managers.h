@@ -1,5 +1,5 @@
-// The SpindleManager of each physical disk. A manager is never removed, so references to it stay
-// valid. Any thread may call this, but only one at a time may call add().
+// Holds the SpindleManager of each physical disk. A manager is never removed, so references to it
+// stay valid. Any thread may call this class, but only one at a time may call add().
 #pragma once
 
 #include "cache/writeback/spindle_manager.h"

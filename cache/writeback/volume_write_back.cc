@@ -7,13 +7,14 @@ Status VolumeWriteBack::run(Volume& volume, WakeReason reason, const KeepGoing& 
   if (!volume.disk.online())
     return fail(Fault::not_serving, "only the active node writes a shared disk");
   if (volume.disk.down()) return volume.disk.health();
-  // Spins up before any lock is taken that other volumes need.
+  // The disk spins up first, before this thread takes any lock that other volumes need.
   const Spindle::Use use(volume.disk.spindle(), reason);
   TRY(committer_.sync());
   Result<std::vector<Address>> stored = compactor_.evacuate(volume, reason, keep_going);
   if (stored.ok()) {
-    // Looking for dirty sets costs a walk of the table, which write-through cannot afford each
-    // time.
+    // Searching for dirty sets walks the whole table, which is too slow for every write-through. So
+    // if the sets that were just stored are the only dirty ones, they are written back without a
+    // search.
     const bool only_those = store_.sets.dirty_sets(volume.id) <= stored->size();
     if (only_those) TRY(cleaner_.write_back(volume, *stored, reason, keep_going));
   }

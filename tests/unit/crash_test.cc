@@ -34,7 +34,7 @@ void sweep(const Cluster::Options& options, const Strike& strike, uint64_t reque
       {
         std::optional<Workload> workload;
         const Tripwire wire(cluster, point, [&] {
-          // The same run up to here each time, and a different tearing from here on.
+          // The run is the same up to here each time, and writes tear differently from here on.
           cluster.random().discard(point);
           strike(cluster);
         });
@@ -132,7 +132,7 @@ TEST(Crash, AFormatLeavesTheOldCacheOrTheNew) {
     with_cluster(
         {},
         [&](Cluster& cluster) {
-          // With gaps, so that it stays in the log.
+          // The data has gaps, so that it stays in the log.
           for (const Range set : Pieces({0, 256 * KiB}, 16 * KiB))
             ASSERT_OK(write_random(cluster, Range::sized(set.begin, 12 * KiB)));
           ASSERT_OK(cluster.stop(0));

@@ -5,7 +5,7 @@ namespace dormouse::testing::disks {
 namespace {
 
 TEST(SoundDisk, OneThatBuffersWritesGetsTimeToFlushThem) {
-  // Parts of blocks are spilled from the log, and whole ones are written back from sets.
+  // Parts of blocks are written back directly from the log, and whole blocks from the sets.
   for (const uint64_t bytes : {uint64_t{512}, 4 * KiB}) {
     Cluster::Options options = roomy();
     options.format = {.size_bytes = 96 * MiB, .set_bytes = 64 * KiB, .log_bytes = 48 * MiB};
@@ -100,7 +100,7 @@ TEST(StuckData, DrivesNoOtherVolumeToItsDisk) {
   });
 }
 
-TEST(StuckData, IsNotRelocatedForEverInASmallLog) {
+TEST(StuckData, IsNotReloggedForEverInASmallLog) {
   for (const uint64_t bytes : {3 * KiB, 17 * KiB, 33 * KiB, 36 * KiB, 44 * KiB}) {
     with_shelf(1, [&](Shelf& shelf) {
       ASSERT_OK(shelf.stop());

@@ -266,7 +266,7 @@ class ImpairedNeighbour : public ::testing::TestWithParam<std::pair<uint64_t, ui
       done = true;
       set_impaired(shelf, false);
       writer.reset();
-      shelf.engine.reset();  // a kill, so that relocated records are replayed
+      shelf.engine.reset();  // a kill, so that relogged records are replayed
       ASSERT_OK(shelf.start());
       EXPECT_OK(shelf.check_everything());
     });
@@ -291,8 +291,8 @@ INSTANTIATE_TEST_SUITE_P(Writes, ImpairedNeighbour,
                          ::testing::Values(std::pair(64 * KiB, 64 * KiB),
                                            std::pair(4 * KiB, 32 * KiB), std::pair(512, 32 * KiB)));
 
-// While one disk stalls, its records are relocated under the pass that is writing them to it.
-TEST(HungDisk, APowerCutAmidRelocationKeepsEveryFlushedWrite) {
+// While one disk stalls, its records are relogged while a pass is writing them to that disk.
+TEST(HungDisk, APowerCutAmidReloggingKeepsEveryFlushedWrite) {
   for (uint64_t seed = 1; seed <= 40 && !HasFailure(); ++seed) {
     SCOPED_TRACE(seed);
     with_cluster(

@@ -97,7 +97,7 @@ TEST(Engine, WritesBackInAddressOrder) {
   });
 }
 
-TEST(Engine, OverloadSettlesNearTheDisksRateAndThenRecovers) {
+TEST(Engine, OverloadLevelsOffNearTheDisksRateAndThenRecovers) {
   Cluster::Options options = roomy(128 * MiB);
   options.memory_bytes = 4 * MiB;
   with_cluster(options, [](Cluster& cluster) {

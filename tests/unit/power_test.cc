@@ -251,9 +251,9 @@ TEST(Power, WriteBackThatFillsTheLogHasItCompacted) {
     ASSERT_OK(cluster.read(0, {0, 4 * MiB}));
     cluster.runtime.sleep(1s);
     ASSERT_OK(cluster.engine().admin().sleep_disks());
-    // The other disk sleeps on, so this holds the tail.
+    // The other disk stays asleep, so this write keeps the log's tail from moving.
     ASSERT_OK(write_random(cluster, Range::sized(cluster.volume(1).begin, 100)));
-    // Write-back makes whole blocks of these, and logs those.
+    // Write-back makes whole blocks of these writes, and relocates the blocks.
     for (uint64_t at = 0; log.fullness() < Log::kCompactAbove - 0.05; at += 8 * KiB) {
       ASSERT_OK(write_random(cluster, Range::sized(at, 512)));
       if (at % (64 * KiB) == 0) ASSERT_OK(cluster.flush(0));

@@ -6,16 +6,16 @@ namespace {
 
 constexpr Range kVictim{MiB + 64 * KiB, MiB + 68 * KiB};
 
-enum class Place { log, set };
+enum class Tier { log, set };
 
-// Leaves kVictim dirty in one place on each SSD and in no node's DRAM, then corrupts it on `nodes`.
-void corrupt_dirty_block(Cluster& cluster, Place place, const std::vector<size_t>& nodes) {
+// Leaves kVictim dirty in one tier on each SSD and in no node's DRAM, then corrupts it on `nodes`.
+void corrupt_dirty_block(Cluster& cluster, Tier tier, const std::vector<size_t>& nodes) {
   const std::string data = random_bytes(cluster.random(), kVictim.size());
   // Less than a whole set, which would skip the log.
   ASSERT_OK(write_random(cluster, Range::sized(kVictim.end, 56 * KiB)));
   ASSERT_OK(cluster.write(0, kVictim, text_bytes(data)));
   for (const Range set :
-       Pieces(Range::sized(8 * MiB, place == Place::log ? 512 * KiB : 4 * MiB), 64 * KiB))
+       Pieces(Range::sized(8 * MiB, tier == Tier::log ? 512 * KiB : 4 * MiB), 64 * KiB))
     ASSERT_OK(write_random(cluster, Range::sized(set.begin, 60 * KiB)));
   ASSERT_OK(cluster.flush(0));
   cluster.runtime.sleep(1s);
@@ -23,7 +23,7 @@ void corrupt_dirty_block(Cluster& cluster, Place place, const std::vector<size_t
     const std::vector<uint64_t> copies = find_on(*cluster.machine(node).ssd, data);
     ASSERT_EQ(copies.size(), 1U);
     ASSERT_EQ(copies[0] >= cluster.engine(node).status().geometry().set_offset(0),
-              place == Place::set);
+              tier == Tier::set);
     cluster.machine(node).ssd->flip_bit(copies[0] + 100);
   }
 }
@@ -34,7 +34,7 @@ Cluster::Options roomy_pair() {
   return options;
 }
 
-class Corruption : public ::testing::TestWithParam<Place> {};
+class Corruption : public ::testing::TestWithParam<Tier> {};
 
 TEST_P(Corruption, WithNoGoodCopyReadsFailAndTheRangeIsListed) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
@@ -47,7 +47,7 @@ TEST_P(Corruption, WithNoGoodCopyReadsFailAndTheRangeIsListed) {
       cluster.cut_power(0);
       ASSERT_OK(cluster.start(0));
     }
-    // Writing half of it again mends that half only.
+    // Writing half of it again repairs that half only.
     ASSERT_OK(write_random(cluster, {kVictim.begin, kVictim.begin + 2 * KiB}));
     EXPECT_FAILS(cluster.engine().admin().drain(), "\"v0\" at 1116160+2048");
     EXPECT_OK(cluster.read(0, {kVictim.begin, kVictim.begin + 2 * KiB}));
@@ -85,11 +85,11 @@ TEST_P(Corruption, BothCopiesBadIsAnErrorAndNeverOldData) {
   });
 }
 
-INSTANTIATE_TEST_SUITE_P(Places, Corruption, ::testing::Values(Place::log, Place::set));
+INSTANTIATE_TEST_SUITE_P(Tiers, Corruption, ::testing::Values(Tier::log, Tier::set));
 
 TEST(Rot, CleanDataComesFromTheDiskEvenIfTheSsdIsGone) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
-    corrupt_dirty_block(cluster, Place::set, {});
+    corrupt_dirty_block(cluster, Tier::set, {});
     ASSERT_OK(cluster.engine().admin().drain());
     Medium& ssd = *cluster.machine(0).ssd;
     ssd.flip_bit(find_on(ssd, cluster.machine(0).disks[0]->peek(kVictim)).at(0));
@@ -189,7 +189,7 @@ TEST(Rot, AReadThatCompactionOvertakesStillLearnsOfTheLoss) {
   with_cluster(roomy(16 * MiB), [](Cluster& cluster) {
     constexpr Range kSetBefore{MiB, kVictim.begin};
     ASSERT_OK(write_random(cluster, kSetBefore));
-    corrupt_dirty_block(cluster, Place::set, {0});
+    corrupt_dirty_block(cluster, Tier::set, {0});
     ASSERT_OK(write_random(cluster, Range::sized(kVictim.begin, 512)));
     const Range sets{cluster.engine().status().geometry().set_offset(0), UINT64_MAX};
     bool delayed = false;

@@ -35,7 +35,7 @@ TEST(Stream, ADamagedBulkSetRecordIsAnErrorAndNeverTheOlderData) {
     const uint64_t frame = store.geometry.log_offset() + store.log.position().head;
     ASSERT_OK(write_random(cluster, kSet));
     ASSERT_OK(cluster.flush(0));
-    cluster.runtime.sleep(300ms);  // for the frame that proves the flush
+    cluster.runtime.sleep(300ms);  // for the flush marker
     cluster.cut_power(0);
     // The third start reads it whole, as after an error that passes.
     for (int restart = 0; restart < 3; ++restart) {
