@@ -52,6 +52,7 @@ add_custom_target(check_layers COMMAND ${CMAKE_COMMAND} -DTREE=${PROJECT_SOURCE_
                                        ${PROJECT_SOURCE_DIR}/layers.cmake)
 
 add_subdirectory(cache)
+add_dependencies(dormouse_cache check_layers)
 add_subdirectory(proto)
 add_subdirectory(replication)
 add_subdirectory(server)

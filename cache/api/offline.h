@@ -1,5 +1,6 @@
 // Work on a cache that no engine has open. Each call runs on the caller's thread, and only
-// format_cache() writes anything. `ring_memory` is the node's write ring, or empty if it has none.
+// format_cache() writes anything. `ring_memory` is the node's write ring, or at least
+// kMinRingBytes of zeroes if it has none.
 #pragma once
 
 #include "cache/base/range_set.h"

@@ -85,7 +85,14 @@ OutOfSyncMap::Snapshot OutOfSyncMap::snapshot(uint64_t tail_sequence) const {
     unconfirmed.add(record.range);
   }
   unconfirmed.coarsen(kMaxOutOfSyncRuns / 2);
-  return {ranges_.within(), unconfirmed.within(),
+  // Removing the middle of a run makes two, so the map may be above the superblock's limit.
+  Ranges runs = ranges_.within();
+  if (runs.size() > kMaxOutOfSyncRuns) {
+    RangeSet widened = ranges_;
+    widened.coarsen(kMaxOutOfSyncRuns);
+    runs = widened.within();
+  }
+  return {std::move(runs), unconfirmed.within(),
           pending_.empty() ? noted_ : pending_.front().sequence - 1};
 }
 

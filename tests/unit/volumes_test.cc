@@ -119,5 +119,21 @@ TEST(Drain, AWriteThatIsOverwrittenMeanwhileStillReachesTheDiskInSomeVersion) {
   });
 }
 
+TEST(OutOfSyncMap, StillFitsTheSuperblockAfterManyRunsAreSplit) {
+  with_cluster(roomy(GiB), [](Cluster& cluster) {
+    PairMetadata& metadata = cluster.engine().replication().metadata;
+    Ranges holes;
+    for (uint64_t at = 0; at < GiB; at += 8 * KiB) holes.push_back(Range::sized(at, kPageBytes));
+    metadata.mark_out_of_sync({cluster.volume(0)});
+    metadata.mark_in_sync(holes);
+    ASSERT_OK(cluster.engine().components().store->checkpoint());
+    const auto stored = cluster.engine().components().store->out_of_sync.snapshot(0).ranges;
+    EXPECT_LE(stored.size(), kMaxOutOfSyncRuns);
+    RangeSet covered;
+    covered.add(stored);
+    for (const Range run : metadata.out_of_sync()) ASSERT_TRUE(covered.gaps(run).empty());
+  });
+}
+
 }  // namespace
 }  // namespace dormouse::testing
