@@ -137,7 +137,12 @@ Result<RecoveredCache> recover_cache(Runtime& runtime, std::unique_ptr<Device> d
   Store& store = *cache.store;
   store.log.replay(*frames);
   TRY(adopt_logged_bulk_sets(store.sets, *frames).within(info.name));
-  for (const LogExtent& lost : lost_extents(store.log)) store.report_corrupt({lost.range});
+  for (const LogExtent& lost : lost_extents(store.log)) {
+    // No loss is logged in larger pieces, and looking through a huge one would take hours.
+    if (lost.range.size() > std::max(geometry.set_bytes, kMaxPayloadBytes))
+      return fail(Fault::corrupt, "{}: the cache's log has an impossible record", info.name);
+    store.report_corrupt({lost.range});
+  }
 
   // Step 5. Rebuild the out-of-sync map from the ranges in the superblock, and from every logged
   // record that the peer is not known to hold.

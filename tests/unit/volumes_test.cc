@@ -127,7 +127,7 @@ TEST(OutOfSyncMap, StillFitsTheSuperblockAfterManyRunsAreSplit) {
     metadata.mark_out_of_sync({cluster.volume(0)});
     metadata.mark_in_sync(holes);
     ASSERT_OK(cluster.engine().components().store->checkpoint());
-    const auto stored = cluster.engine().components().store->out_of_sync.snapshot(0).ranges;
+    const auto stored = cluster.engine().components().store->out_of_sync.snapshot(0).out_of_sync;
     EXPECT_LE(stored.size(), kMaxOutOfSyncRuns);
     RangeSet covered;
     covered.add(stored);
