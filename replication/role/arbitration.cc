@@ -12,11 +12,9 @@ constexpr Duration kWriteCheckInterval = 10s;
 constexpr Duration kLongestGap = 2 * kConsultInterval;
 // The first request may fail only because etcd is slow.
 constexpr int kAttemptsAtStart = 2;
-// The peer consults etcd just as often, so in four rounds it has three chances to correct the
-// record.
+// The peer consults etcd just as often, so it gets three chances to correct the record.
 constexpr int kRoundsAfterGap = 4;
-// A single mismatch is normal if the active node has changed the record and not yet told its
-// standby.
+// One mismatch is normal, since the active node changes the record before it tells its standby.
 constexpr int kRoundsToCallItBarred = 2;
 
 // If the stored record has a later generation of the peer than this node knows of, that generation

@@ -41,7 +41,7 @@ Status Transitions::begin_epoch(RoleMachine& role, const peer::Membership& membe
   return {};
 }
 
-// An active node has granted no lease that matters, since its peer is not serving.
+// An active node need not wait for a lease, since its peer is not serving reads.
 bool Transitions::lease_allows_new_epoch(const RoleMachine& role) const {
   return pair_state_.active() ||
          (!sessions_.as_standby() && context_.runtime.now() >= role.lease_granted_until());
@@ -120,8 +120,7 @@ Status Transitions::hand_over(RoleMachine& role, const peer::Report& other) {
   const std::string why = fmt::format("handed over to node \"{}\"", other.name());
   board_.set_reason(why);
   if (pair_state_.active()) become_inactive(role, why);
-  // The probe carries the new state to the peer. If it is lost, the peer's own next probe finds
-  // out.
+  // The probe carries the new state to the peer. If it is lost, the peer's next probe finds out.
   std::ignore = reports_.probe();
   return {};
 }
