@@ -45,11 +45,11 @@ class LogScanner {
   }
 
   // A good label may still be stale. It may come from an earlier lap of the log, or lie beyond the
-  // point where an earlier recovery ended the log, in which case its generation is too old.
+  // point where an earlier recovery ended the log, in which case its incarnation is too old.
   bool belongs(const std::optional<FrameLabel>& label, uint64_t position, Bytes bytes) const {
     return label && label->header.position == position &&
            label->header.frame_bytes <= bytes.size() &&
-           (position < marks_.generation_start || label->header.generation == marks_.generation);
+           (position < marks_.incarnation_start || label->header.incarnation == marks_.incarnation);
   }
 
   // Tries the label at the front of the frame first. Without that label the length of the frame is

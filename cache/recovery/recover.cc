@@ -24,17 +24,19 @@ namespace {
 //
 // Dropping a torn frame, and every frame after it, is safe for four reasons:
 //  - No client was promised that those writes survive a power cut. A flush is answered only when
-//    its frames, and all earlier frames, are whole on the device.
+//    its frames, and all earlier frames, are whole on the device. (A pair with flush = "mirror"
+//    makes no such promise at all.)
 //  - If only the process was killed, the write ring still has those records, because the ring
 //    releases a record only after its frame has been flushed. Step 6 takes them up again.
 //  - Nothing else depends on those frames, because data moves from the log to a set or to a disk
 //    only after its frame has been flushed (log invariant 6).
 //  - The dropped frames cannot come back at a later start, because from here on only frames of the
-//    next generation count (log invariant 5).
+//    next incarnation count (log invariant 5).
 //
-// One case cannot be told from a torn write: the last flushed frame is damaged, and the power fails
-// before anything proves the flush. To keep that time short, the committer writes a flush marker as
-// soon as writes pause.
+// Two kinds of damage cannot be told from a torn write, if the power has failed too. In the first,
+// the last flushed frame is damaged before anything proves the flush. To keep that time short, the
+// committer writes a flush marker 0.2 s after writes pause. In the second, so much of the log is
+// destroyed that the scan finds no later frame with the proof (see seek_proof_beyond_end).
 Result<std::vector<FrameLabel>> drop_torn_frames(LogScan scan) {
   if (scan.end < scan.flushed_end || scan.lacks_flushed_records) {
     return fail(Fault::corrupt,
@@ -179,7 +181,7 @@ Result<std::unique_ptr<Store>> finish_recovery(RecoveredCache cache) {
   }
 
   // Step 9. Start a new ring unless the old one was taken up, and store the first checkpoint. The
-  // checkpoint makes the replayed frames durable and begins the log's next generation. If the ring
+  // checkpoint makes the replayed frames durable and begins the log's next incarnation. If the ring
   // was lost or a disk has changed, this node may lack writes that it once had, and the checkpoint
   // counts that as a memory loss for the pair to see.
   const uint64_t ring_id = cache.ring_recovered ? found.ring_id : store.runtime.random();

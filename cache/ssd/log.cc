@@ -5,7 +5,7 @@ namespace dormouse {
 Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMarks& marks)
     : area_(area),
       cache_id_(cache_id),
-      generation_(marks.generation + 1),
+      incarnation_(marks.incarnation + 1),
       append_lock_(runtime),
       frame_buffer_(area.max_frame_bytes()),
       room_made_(runtime.make_condition()),
@@ -15,7 +15,7 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
 
 void Log::replay(const std::vector<FrameLabel>& frames) {
   const Lock lock(mutex_);
-  CHECK(frames_.empty() && !generation_stored_);  // invariant 5
+  CHECK(frames_.empty() && !incarnation_stored_);  // invariant 5
   for (const FrameLabel& frame : frames) {
     index_frame(frame.header, frame.records, Writer::client);
     // A bulk set replaces everything that the log has for its range.
@@ -24,7 +24,7 @@ void Log::replay(const std::vector<FrameLabel>& frames) {
         index_.erase_if(record.range(), [](const LogEntry&) { return true; });
     }
   }
-  generation_start_ = position_.head;
+  incarnation_start_ = position_.head;
   position_.has_flush_marker = true;  // recovery's checkpoint will be the proof
 }
 
@@ -82,10 +82,10 @@ void Log::index_frame(const FrameHeader& header, const std::vector<Record>& reco
 Status Log::write_frame(const Batch& batch, uint64_t accounted_sequence, Writer writer) {
   const uint64_t frame_bytes = frame_bytes_for(batch);
   CHECK(frame_bytes <= area_.max_frame_bytes());  // invariant 2
-  FrameHeader header{.generation = generation_};
+  FrameHeader header{.incarnation = incarnation_};
   {
     const Lock lock(mutex_);
-    CHECK(generation_stored_);                                             // invariant 5
+    CHECK(incarnation_stored_);                                            // invariant 5
     CHECK(position_.tail <= durable_ && durable_ <= position_.head);       // invariant 1
     CHECK(position_.head + frame_bytes - position_.tail <= area_.size());  // invariant 1
     header.position = position_.head;
@@ -241,8 +241,8 @@ LogMarks Log::next_marks() const {
   uint64_t oldest = position_.head;
   index_.for_each(Range::everything(),
                   [&](Range, const LogEntry& entry) { oldest = std::min(oldest, entry.position); });
-  LogMarks marks{position_.head, position_.last_sequence, position_.head, generation_,
-                 generation_start_};
+  LogMarks marks{position_.head, position_.last_sequence, position_.head, incarnation_,
+                 incarnation_start_};
   if (oldest < position_.head) {
     const auto later =
         std::partition_point(frames_.begin(), frames_.end(),
@@ -259,8 +259,8 @@ void Log::advance(const LogMarks& stored) {
   // Invariant 1.
   CHECK(position_.tail <= stored.tail && stored.tail <= stored.durable &&
         stored.durable <= position_.head);
-  CHECK(stored.generation == generation_);  // invariant 5
-  generation_stored_ = true;
+  CHECK(stored.incarnation == incarnation_);  // invariant 5
+  incarnation_stored_ = true;
   while (!frames_.empty() && frames_.front().position < stored.tail) {
     record_count_ -= frames_.front().record_count;
     frames_.pop_front();

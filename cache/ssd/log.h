@@ -16,8 +16,8 @@
 //  3. The ring's records enter the log in order, and none is skipped.
 //  4. Every entry of the index lies within one record, in a frame between the tail and the head.
 //     The tail never passes an entry, and moves only when a checkpoint has stored the new tail.
-//  5. Each start begins a new generation, which a checkpoint stores before the first frame of that
-//     generation is written. So frames beyond the end that recovery chose are never replayed.
+//  5. Each start begins a new incarnation, which a checkpoint stores before the first frame of that
+//     incarnation is written. So frames beyond the end that recovery chose are never replayed.
 //  6. Data is copied from the log to a set or a disk only after its frame has been flushed. The
 //     callers see to this.
 #pragma once
@@ -141,7 +141,7 @@ class Log {
 
   const LogArea area_;
   const uint64_t cache_id_;
-  const uint64_t generation_;
+  const uint64_t incarnation_;
   std::atomic<double> fullness_ = 0;
 
   IoLock append_lock_;   // held while a frame is written
@@ -153,11 +153,11 @@ class Log {
   const VolumeTally& live_;  // belongs to the index, but may be read without the lock
   std::deque<Frame> frames_ GUARDED_BY(mutex_);
   Position position_ GUARDED_BY(mutex_);
-  uint64_t generation_start_ GUARDED_BY(mutex_) = 0;
+  uint64_t incarnation_start_ GUARDED_BY(mutex_) = 0;
   uint64_t durable_ GUARDED_BY(mutex_);          // the frames before this position are flushed
   uint64_t records_end_ GUARDED_BY(mutex_) = 0;  // the end of the last frame with records
   uint64_t record_count_ GUARDED_BY(mutex_) = 0;
-  bool generation_stored_ GUARDED_BY(mutex_) = false;
+  bool incarnation_stored_ GUARDED_BY(mutex_) = false;
   Status closed_ GUARDED_BY(mutex_);
 };
 

@@ -22,7 +22,7 @@ struct FrameHeader {
   uint32_t frame_bytes = 0;
   uint32_t record_count = 0;
   uint64_t position = 0;            // the bytes logged before this frame, since the format
-  uint64_t generation = 0;          // see LogMarks
+  uint64_t incarnation = 0;         // see LogMarks
   uint64_t durable = 0;             // when this frame was written, the log was flushed up to here
   uint64_t last_sequence = 0;       // the newest of the ring's records in this or an earlier frame
   uint64_t accounted_sequence = 0;  // see OutOfSyncMap

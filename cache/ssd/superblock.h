@@ -34,15 +34,15 @@ struct VolumeRecord {
 
 // Says where replay starts, and what is known to follow.
 struct LogMarks {
-  uint64_t tail = 0;              // the position of the first frame that is still needed
-  uint64_t tail_sequence = 0;     // the last sequence number before the tail
-  uint64_t durable = 0;           // the frames before this position were flushed
-  uint64_t generation = 0;        // how often the cache has been opened for writing
-  uint64_t generation_start = 0;  // from this position on, only frames of that generation count
+  uint64_t tail = 0;               // the position of the first frame that is still needed
+  uint64_t tail_sequence = 0;      // the last sequence number before the tail
+  uint64_t durable = 0;            // the frames before this position were flushed
+  uint64_t incarnation = 0;        // how often the cache has been opened for writing
+  uint64_t incarnation_start = 0;  // from this position on, only frames of that incarnation count
 
   template <class Codec>
   void fields(Codec& codec) {
-    codec(tail, tail_sequence, durable, generation, generation_start);
+    codec(tail, tail_sequence, durable, incarnation, incarnation_start);
   }
 };
 

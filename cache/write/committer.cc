@@ -65,6 +65,7 @@ Status Committer::await_room(uint64_t sequence, Duration patience) {
 Result<uint64_t> Committer::log_after(uint64_t logged) {
   TRY_ASSIGN(const uint64_t written_in_bulk, bulk_writer_.write_after(logged));
   if (written_in_bulk > logged) {
+    // The bulk writer has flushed these records already.
     store_.ring.release_logged(written_in_bulk);
     return written_in_bulk;
   }
@@ -84,9 +85,9 @@ Result<uint64_t> Committer::commit_round() {
     TRY_ASSIGN(logged, log_after(logged));
     if (store_.log.fullness() > Log::kCompactAbove) compactor_.wake();
   }
-  TRY_ASSIGN(const uint64_t durable, store_.log.flush());
-  store_.ring.release_logged(durable);
-  return durable;
+  TRY_ASSIGN(const uint64_t last_durable, store_.log.flush());
+  store_.ring.release_logged(last_durable);
+  return last_durable;
 }
 
 bool Committer::has_work() const {

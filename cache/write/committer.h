@@ -1,7 +1,7 @@
 // This is where a write becomes durable. The committer copies records from the write ring to the
 // log on the SSD, and flushes the SSD; see commit_round(). It does so at once for whoever calls
 // sync(), and callers that overlap share one write and one flush. Without such a call, its own
-// thread commits within a fifth of a second, or as soon as the ring is a quarter full.
+// thread begins a commit within a fifth of a second, or as soon as the ring is a quarter full.
 //
 // Any thread may call it. The first failure of the SSD is final, and closes the ring.
 #pragma once
@@ -24,7 +24,8 @@ class Committer {
   Status sync(Duration patience = Duration::max());
   // True if every record in the ring is durable.
   bool synced() const { return commit_.reached() >= store_.ring.last_sequence(); }
-  // Call this when there is something new to log: a record, or an accounted sequence number.
+  // Call this when there is something new to log: a record, or the news that older records are
+  // durable on both nodes (see OutOfSyncMap).
   void schedule_commit();
   // Commits without the usual delay, because a writer is waiting for room.
   void hurry();

@@ -26,7 +26,7 @@ class Arbitration {
   void start();
   void stop() { worker_.stop(); }
 
-  // Wins a new epoch with this node as its only member. Fails with Fault::refused if etcd's record
+  // Wins a new epoch with this node as its sole member. Fails with Fault::refused if etcd's record
   // leaves this node out. After any other failure the outcome is unknown.
   Result<peer::Membership> claim(Instant peer_last_heard);
   // Reads the record and, if this node is active, brings it up to date.

@@ -69,7 +69,8 @@ Status PairCommands::reconfigure(const std::function<Status()>& change) {
   sessions_.end_active(*role, fail(Fault::io, "the volumes are changing"));
   TRY(wait_until(kNever, [&] { return !sessions_.winding_down(*role); }));
   Status changed = change();
-  // The gate is open already. Opening it again brings a new shared disk online.
+  // An active node that has come this far is the sole member, and its gate is open. Opening it
+  // again brings a new shared disk online.
   if (pair_state_.active()) gate_.serve_alone();
   role->redial().at_once();
   return changed;

@@ -8,7 +8,8 @@
 // Invariants
 //
 //  1. Every epoch begins with a sole member, and a node opens its gate to clients only after it has
-//     durably stored that it is that member. (Checked in Transitions::begin_epoch.)
+//     durably stored that it is that member. (Checked in Transitions::begin_epoch, which also
+//     resumes an epoch. The other calls of Gate::serve_alone() find the gate open already.)
 //  2. A node is never active and a standby at once. (Checked in begin_epoch and in Sessions.)
 //  3. The active node answers a write only when every member has it, and while it has a standby it
 //     answers a read only under that standby's lease. (The Gate enforces this.)
@@ -37,6 +38,7 @@
 //    may act on the report, so the nodes cannot exclude each other.
 //  - Force. The operator promises that the peer is down. If that is untrue, both nodes do serve.
 //    They find out when they meet, and neither overwrites the other until the operator chooses.
+//    The same holds for `promote --initial`, which begins the first epoch, on two separated nodes.
 //
 // An active node that has been replaced may not know it, for example because it was paused. It can
 // answer no write, since its standby has stopped acknowledging them, and no read, since its lease

@@ -56,7 +56,7 @@ void Sessions::end_active(RoleMachine& role, const Status& reason) {
 void Sessions::end_standby(RoleMachine& role, const Status& reason) {
   const std::shared_ptr<StandbySession> session = as_standby();
   if (!session) return;
-  const Instant lease_granted_until = session->fence(reason);
+  const Instant lease_granted_until = session->end(reason);
   role.on_standby_session_ended(session->view().last_heard, lease_granted_until,
                                 context_.runtime.now());
   board_.report_peer_problem(role, session->closer().status());

@@ -62,7 +62,7 @@ void Dispatcher::submit_write(Term term, const IoRequest& request, IoCompletion&
   const std::optional<Gate::AppendedWrite> write = gate_.try_append(term, request);
   if (!write)
     return execute_on_worker(lane_for(Work::change, request.range), term, request, completion);
-  if (gate_.serves_alone(term)) return completion.complete({});
+  if (gate_.serves_unmirrored(term)) return completion.complete({});
 
   std::shared_ptr<Replica> replica = gate_.in_sync_replica(term);
   if (!replica) return finish_on_worker(*write, completion);

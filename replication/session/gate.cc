@@ -4,6 +4,7 @@
 
 namespace dormouse {
 namespace {
+constexpr uint64_t kNoRecord = 0;  // a sequence number that every replica has confirmed
 Status not_serving() { return fail(Fault::not_serving, "this node is not the active one"); }
 }  // namespace
 
@@ -86,7 +87,7 @@ Status Gate::read(Term term, Range range, MutableBytes out) {
     const bool repair = !repaired && !engine_.status.volumes().at(range.begin).disk.down();
     Status helped = outcome;
     ++changes_in_progress_;
-    const Status safe = when_safe(term, 0, [&](Replica& replica) {
+    const Status safe = when_safe(term, kNoRecord, [&](Replica& replica) {
       helped = repair ? replica.repair(range) : replica.read(range, out);
       return replica.link().closer.status();
     });
@@ -137,9 +138,8 @@ Status Gate::when_safe(Term term, uint64_t sequence, Action with_peer) {
 }
 
 Status Gate::finish_write(const AppendedWrite& write) {
-  if (serves_alone(write.term)) return {};
-  TRY(when_safe(write.term, write.sequence,
-                [&](Replica& replica) { return replica.confirm(write.sequence); }));
+  if (serves_unmirrored(write.term)) return {};
+  TRY(when_safe(write.term, write.sequence, [](Replica&) { return Status(); }));
   return disowned(write.range, write.sequence) ? not_serving() : Status();
 }
 
@@ -171,7 +171,7 @@ Status Gate::check_confirmed(const AppendedWrite& write) const {
 Status Gate::change(Term term, IoRequest request) {
   const Range range = request.range;
   // The engine would flush only this node.
-  const bool durable = std::exchange(request.fua, false);
+  const bool fua = std::exchange(request.fua, false);
   ++changes_in_progress_;
   TermMirror mirror(*this, term, range);
   request.mirror = &mirror;
@@ -181,12 +181,12 @@ Status Gate::change(Term term, IoRequest request) {
   TRY(error_for_client(applied, volume));
   if (volume.mode != WriteMode::write_back)
     TRY(write_through(term, volume, volume.mode != WriteMode::write_through_async));
-  return durable ? flush(term) : Status();
+  return fua ? flush(term) : Status();
 }
 
 Status Gate::write_through(Term term, const Volume& volume, bool on_both_nodes) {
   if (on_both_nodes && !context_.settings.shared_disks) {
-    TRY(when_safe(term, 0, [&](Replica& replica) {
+    TRY(when_safe(term, kNoRecord, [&](Replica& replica) {
       // If our own disk fails, the loop below finds that out again, and reports it.
       std::ignore = replica.write_through(volume);
       return replica.link().closer.status();
@@ -207,7 +207,7 @@ Status Gate::flush(Term term) {
     return {};
   }
   bool safe_with_peer = false;
-  TRY(when_safe(term, 0, [&](Replica& replica) {
+  TRY(when_safe(term, kNoRecord, [&](Replica& replica) {
     Status flushed =
         context_.settings.flush_to_media ? replica.flush() : replica.link().closer.status();
     safe_with_peer = flushed.ok();
@@ -222,7 +222,7 @@ void Gate::publish_view() {
   const Instant entitled = view_.peer_required ? lease_ : kNever;
   // In this order, so that a reader who sees the new term never sees an old permission.
   readable_until_ = view_.term == 0 ? Instant() : entitled;
-  alone_ = view_.term != 0 && !view_.peer_required && !view_.replica;
+  unmirrored_ = view_.term != 0 && !view_.peer_required && !view_.replica;
   term_ = view_.term;
   if (context_.settings.shared_disks) {
     engine_.shared_disks.permit_until(view_.term == 0 && !disks_kept_ ? Instant() : entitled);

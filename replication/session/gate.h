@@ -1,12 +1,14 @@
 // Every client request passes the gate, and is answered only if that is safe:
 //
-//   state                              reads                 writes and flushes
-//   closed                             not_serving           not_serving
-//   open, alone                        at once               once this node has them
-//   open, the peer is a member         under its lease       once both nodes have them
+//   state                        a read is answered   a write, once it is in   a flush, once on
+//   closed                       never                never                    never
+//   open, no peer is a member    at once              this node's ring         this node's SSD
+//   open, the peer is a member   under its lease      both nodes' rings        both SSDs
 //
-// A request that cannot be answered yet waits, without limit, for the state to change.
-// Fault::not_serving means that the client must be dropped and told nothing.
+// While a standby that is not a member is being resynced, writes are sent to it too and wait for
+// it, but its failure does not hold them up. A request that cannot be answered yet waits, without
+// limit, for the state to change. Fault::not_serving means that the client must be dropped and told
+// nothing.
 //
 // The role opens and closes the gate, the active session links the standby to it, and front ends
 // send requests through it. Any thread may call any method.
@@ -43,7 +45,7 @@ class Gate {
   bool try_read(Term term, Range range, MutableBytes out);
   std::optional<AppendedWrite> try_append(Term term, const IoRequest& request);
   // If this is true after the append, the write may be answered.
-  bool serves_alone(Term term) const { return alone_ && term_ == term; }
+  bool serves_unmirrored(Term term) const { return unmirrored_ && term_ == term; }
   // If this is not null after the append, the write may be answered once that replica has confirmed
   // it, with what check_confirmed() then returns.
   std::shared_ptr<Replica> in_sync_replica(Term term) const;
@@ -104,10 +106,10 @@ class Gate {
 
   PairContext& context_;
   ReplicationPort& engine_;
-  // Requests read these without the mutex. publish_view() derives the term, `alone_` and
+  // Requests read these without the mutex. publish_view() derives the term, `unmirrored_` and
   // `readable_until_` from the view.
-  std::atomic<Term> term_ = 0;       // 0 while the gate is closed
-  std::atomic<bool> alone_ = false;  // the gate is open, needs no peer, and has no replica
+  std::atomic<Term> term_ = 0;            // 0 while the gate is closed
+  std::atomic<bool> unmirrored_ = false;  // the gate is open, needs no peer, and has no replica
   std::atomic<bool> suspended_ = false;
   std::atomic<Instant> readable_until_;
   std::atomic<int> changes_in_progress_ = 0;

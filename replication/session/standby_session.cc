@@ -30,7 +30,7 @@ StandbySession::View StandbySession::view() const {
   return view_;
 }
 
-Instant StandbySession::fence(const Status& reason) {
+Instant StandbySession::end(const Status& reason) {
   closer_.close(reason);
   const Lock lock(mutex_);
   while (working_ > 0) idle_->wait(mutex_);
@@ -39,7 +39,7 @@ Instant StandbySession::fence(const Status& reason) {
   return lease_granted_until_;
 }
 
-Status StandbySession::while_unfenced(const std::function<Status()>& work) {
+Status StandbySession::unless_ended(const std::function<Status()>& work) {
   {
     const Lock lock(mutex_);
     TRY(closer_.status());
@@ -100,7 +100,7 @@ Result<peer::Reply> StandbySession::answer(const peer::Request& request) {
     default:
       break;
   }
-  TRY(while_unfenced([&] { return change(request); }));
+  TRY(unless_ended([&] { return change(request); }));
   return reply;
 }
 
@@ -217,7 +217,7 @@ void StandbySession::run_stream(const std::shared_ptr<Channel>& channel,
   } else {
     return;  // the active has failed too, and decides what follows
   }
-  const Status outcome = while_unfenced([&]() -> Status {
+  const Status outcome = unless_ended([&]() -> Status {
     closer_.watch(receiver);
     {
       const Lock lock(mutex_);
@@ -225,7 +225,7 @@ void StandbySession::run_stream(const std::shared_ptr<Channel>& channel,
       view_.transport_reason = request.why();
     }
     Status ended = receive_batches(*receiver);
-    receiver.reset();  // the queue pair and the memory key go before fence() returns
+    receiver.reset();  // the queue pair and the memory key go before end() returns
     return ended;
   });
   closer_.close(outcome.within("mirror stream"));

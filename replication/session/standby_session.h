@@ -30,7 +30,7 @@ class StandbySession final : private Mirror {
 
   // Ends the session. On return the active node can neither write here nor get an acknowledgement
   // or a lease. The result is the time at which the last lease that was granted runs out.
-  Instant fence(const Status& reason);
+  Instant end(const Status& reason);
 
   struct View {
     Instant last_heard;
@@ -49,7 +49,7 @@ class StandbySession final : private Mirror {
   bool from_peer() const override { return true; }
 
   Result<peer::Reply> heartbeat(const peer::Request::Heartbeat& request);
-  // Carries out the requests that change the data or the pair state, which fence() waits for.
+  // Carries out the requests that change the data or the pair state, which end() waits for.
   Status change(const peer::Request& request);
   Result<peer::Reply> differences();
   Status take_health_report(const peer::HealthReport& report);
@@ -57,8 +57,8 @@ class StandbySession final : private Mirror {
   Status join(const peer::Membership& membership);
   Status receive_batches(BatchReceiver& receiver);
   Status apply(RecordKind kind, Range theirs, Bytes data);
-  // Runs `work` unless the session has ended, and makes fence() wait for it.
-  Status while_unfenced(const std::function<Status()>& work);
+  // Runs `work` unless the session has ended, and makes end() wait for it.
+  Status unless_ended(const std::function<Status()>& work);
 
   PairContext& context_;
   ReplicationPort& engine_;

@@ -49,7 +49,7 @@ void forge_frame(FuzzedDataProvider& input, Medium& ssd, const Superblock& super
   }
   batch.payload = text_bytes(payloads);
   FrameHeader header{.position = position,
-                     .generation = superblock.log.generation,
+                     .incarnation = superblock.log.incarnation,
                      .durable = input.ConsumeIntegral<uint16_t>(),
                      .last_sequence = input.ConsumeIntegral<uint64_t>(),
                      .accounted_sequence = input.ConsumeIntegral<uint64_t>()};

@@ -33,8 +33,8 @@ class InvariantsDeathTest : public ::testing::Test {
   const Buffer image = Buffer::zeroed(geometry.set_bytes);
 };
 
-TEST_F(InvariantsDeathTest, NoFrameIsWrittenBeforeItsGenerationIsStored) {
-  EXPECT_DEATH(std::ignore = log.append(zeroing(1), 0), "check failed.*generation_stored_");
+TEST_F(InvariantsDeathTest, NoFrameIsWrittenBeforeItsIncarnationIsStored) {
+  EXPECT_DEATH(std::ignore = log.append(zeroing(1), 0), "check failed.*incarnation_stored_");
 }
 
 TEST_F(InvariantsDeathTest, TheLogSkipsNoRecord) {
