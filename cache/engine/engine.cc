@@ -12,7 +12,7 @@ namespace {
 constexpr uint64_t kWorkingBytes = 64 * MiB;
 
 // A write that a stop gives up stays dirty. A local device stays locked until that write ends, but
-// an NBD server may relocate it out after the next start, over newer data, so the stop warns of it.
+// an NBD server may carry it out after the next start, over newer data, so the stop warns of it.
 constexpr Duration kDiskStopGrace = 5s;
 
 uint64_t memory_beside_pages(const Geometry& geometry, uint64_t ring_bytes) {

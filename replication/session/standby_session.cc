@@ -207,7 +207,7 @@ Status StandbySession::join(const peer::Membership& membership) {
 void StandbySession::run_stream(const std::shared_ptr<Channel>& channel,
                                 const peer::Request::OpenStream& request) {
   std::shared_ptr<BatchReceiver> receiver;
-  // A fence does not wait for the set-up: until receive_batches(), nothing that lands is looked at.
+  // end() need not wait for the set-up, since nothing that lands is read before receive_batches().
   if (!request.rdma()) {
     receiver = make_tcp_receiver(channel);
   } else if (auto accepted = context_.rdma.accept(

@@ -43,7 +43,7 @@ class StandbySession final : private Mirror {
   View view() const;
 
  private:
-  // A standby has no mirror of its own, but must not wait for room once it is fenced.
+  // A standby has no mirror of its own, but must not wait for room once the session has ended.
   Status confirm(uint64_t /*sequence*/) override { return {}; }
   Status still_wanted() override { return closer_.status(); }
   bool from_peer() const override { return true; }
