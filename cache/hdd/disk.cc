@@ -170,12 +170,16 @@ Instant Disk::spinning_by() {
 }
 
 // Runs one request on an I/O thread. Fails with Fault::timeout if the device does not answer.
-Status Disk::call(Kind kind, Request run, Duration extra_time) {
-  auto device = device_.get();
+Status Disk::call(Kind kind, Request request, Duration extra_time) {
+  const auto device = device_.get();
   if (!device) return fail(Fault::io, "{} is closed", info().name);
   const Instant deadline = spinning_by() + io_timeout_ + extra_time;
+  // A started read does not keep its device open, so closing the device must be able to end it.
+  IoThreads::Starter starter;
+  if (request.start && device->info().cancels_reads)
+    starter = [&](Device::ReadDone done) { return request.start(*device, std::move(done)); };
   std::optional<Status> outcome = threads_.run(
-      kind, deadline, [device = std::move(device), run = std::move(run)] { return run(*device); });
+      kind, deadline, [device, run = std::move(request.run)] { return run(*device); }, starter);
   last_call_ = runtime_.now();
   return outcome ? std::move(*outcome) : timed_out();
 }
@@ -188,7 +192,7 @@ Status Disk::request(Kind kind, WakeReason reason, const Request& run, bool is_f
     if (kind == Kind::read) return call(kind, run);
     // Finding a thread takes time too, and a write must not begin once the other node may have the
     // disk.
-    const auto while_permitted = [run, &runtime = runtime_,
+    const auto while_permitted = [run = run.run, &runtime = runtime_,
                                   until = permitted_until_.load()](Device& device) {
       return runtime.now() < until
                  ? run(device)
@@ -215,7 +219,14 @@ Status Disk::read_with(Range offsets, MutableBytes out,
   fill_zero(out.subspan(offsets.size()));
   if (offsets.empty()) return {};
   const auto buffer = std::make_shared<Buffer>(offsets.size());
-  TRY(submit([=](Device& device) { return device.read(offsets.begin, buffer->span()); }));
+  Request read = [=](Device& device) { return device.read(offsets.begin, buffer->span()); };
+  read.start = [&](Device& device, Device::ReadDone done) {
+    auto keeps_buffer = [buffer, done = std::move(done)](const Status& outcome) { done(outcome); };
+    const bool started = device.start_read(offsets.begin, buffer->span(), std::move(keeps_buffer));
+    device.submit_reads();
+    return started;
+  };
+  TRY(submit(std::move(read)));
   copy_bytes(out, buffer->span());
   return {};
 }

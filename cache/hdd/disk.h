@@ -10,6 +10,7 @@
 
 #include <array>
 #include <atomic>
+#include <concepts>
 #include <list>
 
 #include "cache/device/device.h"
@@ -147,7 +148,14 @@ class Disk {
 
  private:
   // A request runs on another thread, and may outlive the Disk.
-  using Request = std::function<Status(Device&)>;
+  struct Request {
+    template <std::invocable<Device&> Function>
+    Request(Function function) : run(std::move(function)) {}
+
+    std::function<Status(Device&)> run;
+    // A read has a second form, which needs no thread if the device can start it.
+    std::function<bool(Device&, Device::ReadDone)> start;
+  };
   using Kind = IoThreads::Kind;
 
   void attach(std::unique_ptr<Device> device);
@@ -158,7 +166,7 @@ class Disk {
   Status usable() const;
   Status timed_out() const;
   Instant spinning_by();
-  Status call(Kind kind, Request run, Duration extra_time = {});
+  Status call(Kind kind, Request request, Duration extra_time = {});
   Status request(Kind kind, WakeReason reason, const Request& run, bool is_flush = false);
   static Status read_with(Range offsets, MutableBytes out,
                           const std::function<Status(Request)>& submit);

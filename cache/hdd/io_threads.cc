@@ -32,6 +32,15 @@ std::shared_ptr<IoThreads::Call> IoThreads::Pool::next_call() {
   return running.back();
 }
 
+void IoThreads::Pool::finish(Call& call, Status outcome) {
+  if (call.abandoned) {
+    --abandoned;
+    abandoned_call_returned->notify_all();
+  } else {
+    call.outcome = std::move(outcome);
+  }
+}
+
 void IoThreads::Pool::serve(std::atomic<bool>& ended) {
   const Lock lock(mutex);
   while (const std::shared_ptr<Call> call = next_call()) {
@@ -45,13 +54,8 @@ void IoThreads::Pool::serve(std::atomic<bool>& ended) {
     call->body = {};  // this may close a device, which can hang, so the mutex is not held
     mutex.lock();
     std::erase(running, call);
-    if (call->abandoned) {
-      --abandoned;
-      abandoned_call_returned->notify_all();
-    } else {
-      call->outcome = std::move(outcome);
-      call->finished->notify_one();
-    }
+    finish(*call, std::move(outcome));
+    call->finished->notify_one();
   }
   --threads;
   ended = true;
@@ -108,6 +112,7 @@ void IoThreads::give_up_at(Instant cutoff) {
   pool_->cutoff = cutoff;
   for (const auto& call : pool_->queued) call->finished->notify_one();
   for (const auto& call : pool_->running) call->finished->notify_one();
+  for (const auto& call : pool_->started) call->finished->notify_one();
 }
 
 bool IoThreads::add_thread() {
@@ -132,8 +137,34 @@ void IoThreads::join_ended_threads() {
   }
 }
 
-std::optional<Status> IoThreads::run(Kind kind, Instant deadline, std::function<Status()> body) {
-  const auto call = std::make_shared<Call>(Call{std::move(body), pool_->runtime.make_condition()});
+bool IoThreads::start_without_thread(const std::shared_ptr<Call>& call, const Starter& starter) {
+  {
+    const Lock lock(pool_->mutex);
+    if (hung() || !pool_->keeps_threads) return false;
+    pool_->started.push_back(call);
+  }
+  const bool started = starter([pool = pool_, call](const Status& outcome) {
+    {
+      const Lock lock(pool->mutex);
+      std::erase(pool->started, call);
+      pool->finish(*call, outcome);
+    }
+    call->finished->notify_one();  // without the mutex, which the woken caller needs at once
+  });
+  if (started) return true;
+  const Lock lock(pool_->mutex);
+  std::erase(pool_->started, call);
+  return false;
+}
+
+std::optional<Status> IoThreads::run(Kind kind, Instant deadline, std::function<Status()> body,
+                                     const Starter& starter) {
+  const auto call = std::make_shared<Call>(Call{{}, pool_->runtime.make_condition()});
+  if (starter && start_without_thread(call, starter)) {
+    await(call, deadline);
+    return std::move(call->outcome);
+  }
+  call->body = std::move(body);
   bool needs_thread = false;
   {
     const Lock lock(pool_->mutex);

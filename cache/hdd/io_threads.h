@@ -21,6 +21,10 @@ class IoThreads {
     write,  // goes ahead of the reads that wait for a thread
   };
 
+  // Begins a call that needs no thread, or returns false. It must not block. If it returns true,
+  // its argument is later called once with the outcome.
+  using Starter = std::function<bool(std::function<void(const Status&)>)>;
+
   explicit IoThreads(Runtime& runtime);
   // Abandoned calls are left running, if the runtime can detach their threads.
   ~IoThreads();
@@ -36,8 +40,10 @@ class IoThreads {
   void give_up_at(Instant cutoff);
 
   // Returns nothing if the deadline passed, or if the call was not accepted. Since `body` may
-  // outlive the caller, it must own everything that it uses.
-  std::optional<Status> run(Kind kind, Instant deadline, std::function<Status()> body);
+  // outlive the caller, it must own everything that it uses. After start(), a `starter` is tried
+  // first, and `body` runs only if the starter declines.
+  std::optional<Status> run(Kind kind, Instant deadline, std::function<Status()> body,
+                            const Starter& starter = {});
   // True while an abandoned call is running.
   bool hung() const { return pool_->abandoned > 0; }
   // Returns false if an abandoned call is still running at the deadline.
@@ -56,6 +62,8 @@ class IoThreads {
     explicit Pool(Runtime& host);
     void serve(std::atomic<bool>& ended);
     std::shared_ptr<Call> next_call() REQUIRES(mutex);
+    // The caller notifies `call.finished` afterwards.
+    void finish(Call& call, Status outcome) REQUIRES(mutex);
 
     Runtime& runtime;
     Mutex mutex;
@@ -63,6 +71,7 @@ class IoThreads {
     const std::unique_ptr<Condition> abandoned_call_returned;
     std::deque<std::shared_ptr<Call>> queued GUARDED_BY(mutex);
     std::vector<std::shared_ptr<Call>> running GUARDED_BY(mutex);
+    std::vector<std::shared_ptr<Call>> started GUARDED_BY(mutex);  // these run without a thread
     size_t threads GUARDED_BY(mutex) = 0;
     bool keeps_threads GUARDED_BY(mutex) = false;
     Instant cutoff GUARDED_BY(mutex) = kNever;
@@ -75,6 +84,7 @@ class IoThreads {
   // The caller has already counted the thread in the pool. Returns false if the system has none to
   // give.
   bool add_thread();
+  bool start_without_thread(const std::shared_ptr<Call>& call, const Starter& starter);
   void join_ended_threads();
   void await(const std::shared_ptr<Call>& call, Instant deadline);
   void forget_threads_of_parent();

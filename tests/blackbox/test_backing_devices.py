@@ -2,7 +2,9 @@
 
 import os
 import subprocess
+from pathlib import Path
 
+import nbd
 import pytest
 from rig.load import connect, exercise
 from rig.nbd_servers import Nbdkit
@@ -67,6 +69,33 @@ def test_a_disk_that_restarts_and_loses_its_write_cache_costs_nothing(rig, tier)
     client = rig.spawn("client", "qemu-io", "-f", "raw", node.uri(), "-c", "read -P 0 4M 1M")
     server.start()
     assert client.wait(60) == 0 and node.volume()["disk"]["errors"] == 0
+
+
+def test_misses_reach_the_disk_together_without_a_second_thread_each(rig):
+    server = Nbdkit(rig, "far", "--threads=64", "--filter=delay", "file", rig.disk("far", GiB))
+    for number in range(48):
+        connect(server.uri).pwrite(bytes([number]) * 4096, number * MiB)
+    node = node_over(rig, server, tier=False, io_timeout="120s")
+    quick = server.arguments
+    server.kill()
+    server.arguments += ("rdelay=600",)
+    server.start()
+
+    client = connect(node.uri())
+    buffers = [nbd.Buffer(4096) for _ in range(48)]
+    cookies = [client.aio_pread(buffer, number * MiB) for number, buffer in enumerate(buffers)]
+    wait_for(lambda: server.most_in_flight("Read") >= len(buffers))
+    threads = [path.read_text() for path in Path(f"/proc/{node.process.pid}").glob("task/*/comm")]
+    assert threads.count("dm-io\n") <= 2 and threads.count("dm-nbd-disk\n") == 1
+
+    server.kill()
+    server.arguments = quick
+    server.start()
+    for number, cookie in enumerate(cookies):
+        while not client.aio_command_completed(cookie):
+            client.poll(-1)
+        assert buffers[number].to_bytearray() == bytes([number]) * 4096
+    assert node.volume()["disk"]["errors"] == 0
 
 
 @either_client

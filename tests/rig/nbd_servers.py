@@ -1,5 +1,6 @@
 """NBD servers that are not Dormouse, certificates for them, and a slow name service."""
 
+import itertools
 import re
 import shutil
 
@@ -32,6 +33,11 @@ class Nbdkit:
         """Of the requests of a kind, such as "Write", whose line contains `having`."""
         pattern = rf" {kind} id=\d+ offset=\w+ count=(\w+).*{having}"
         return [int(size, 16) for size in re.findall(pattern, self.request_log.read_text())]
+
+    def most_in_flight(self, kind):
+        """The largest number of requests of a kind that the server has held at one time."""
+        answers = re.findall(rf" (\.\.\.)?{kind} id=", self.request_log.read_text())
+        return max(itertools.accumulate(-1 if answer else 1 for answer in answers), default=0)
 
 
 def make_certificates(directory, names="IP:127.0.0.1", roles=("server", "client"), authority=None):
