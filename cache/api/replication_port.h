@@ -14,7 +14,7 @@
 
 namespace dormouse {
 
-// Clients' reads and writes, where they can be done at once. Neither call ever waits. If one
+// Clients' reads and writes, where they need no thread of their own. No call ever waits. If one
 // declines, it has changed nothing, and IoPort::execute() can do the request instead.
 class FastPath {
  public:
@@ -22,6 +22,11 @@ class FastPath {
 
   // True if DRAM held the whole range.
   bool try_read(Range range, MutableBytes out);
+  // Starts a read that needs a single request to the SSD, or returns false. `done` is called once,
+  // on another thread, and must not block. If it is told false, the read has to be made again
+  // through the IoPort. The read is held back, and writers of its range wait, until submit_reads().
+  bool start_read(Range range, MutableBytes out, std::function<void(bool served)> done);
+  void submit_reads();
   // Puts the write in the ring, and returns the sequence number of its last record. The write then
   // survives a kill of this process. Confirming it with the standby is left to the caller.
   std::optional<uint64_t> try_write(Range range, Bytes data);

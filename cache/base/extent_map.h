@@ -61,6 +61,7 @@ class ExtentMap {
     return gaps;
   }
 
+  bool empty() const { return extents_.empty(); }
   uint64_t bytes(VolumeId volume) const { return bytes_.at(volume); }
   // The sum of `Value::weight(Range)` over the extents, if there is such a method.
   const VolumeTally& weights() const { return weights_; }

@@ -19,7 +19,7 @@ class RangeLock {
     ~Guard();
     Guard(const Guard&) = delete;
     Guard& operator=(const Guard&) = delete;
-    // False only after try_exclude() has failed.
+    // False only after try_share() or try_exclude() has failed.
     bool held() const { return shards_ != 0 || range_.empty(); }
 
    private:
@@ -36,6 +36,9 @@ class RangeLock {
   explicit RangeLock(Runtime& runtime);
 
   Guard share(Range range) { return {*this, range, Mode::shared}; }
+  // Never waits. If a writer holds or awaits any of the range, the guard is not held. Any thread
+  // may release it, and a thread may hold several if it waits for nothing meanwhile.
+  Guard try_share(Range range) { return {*this, range, Mode::shared, false}; }
   // Runs `action` unless a writer holds or awaits any of the range, which lies within one MiB. No
   // writer can enter meanwhile, so `action` must not wait.
   bool unless_written(Range range, const std::function<bool()>& action);

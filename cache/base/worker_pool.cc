@@ -9,6 +9,7 @@ constexpr size_t kJobsPerFreeThread = 7;
 }  // namespace
 
 WorkerPool::~WorkerPool() {
+  while (calls_in_progress_ > 0) runtime_.sleep(1ms);
   // A job that is still running may start another thread, so this repeats until none is left.
   for (;;) {
     std::vector<std::unique_ptr<Thread>> ending;
@@ -43,7 +44,13 @@ size_t WorkerPool::admit_backlog() {
   return count;
 }
 
-void WorkerPool::run(LaneId lane_id, Job job) {
+void WorkerPool::run(LaneId lane, Job job) {
+  ++calls_in_progress_;
+  enqueue(lane, std::move(job));
+  --calls_in_progress_;
+}
+
+void WorkerPool::enqueue(LaneId lane_id, Job job) {
   bool short_of_threads = false;
   {
     const Lock lock(mutex_);

@@ -7,6 +7,7 @@
 // included.
 #pragma once
 
+#include <atomic>
 #include <deque>
 #include <map>
 #include <vector>
@@ -25,7 +26,8 @@ class WorkerPool {
         thread_name_(thread_name),
         max_threads_(max_threads),
         job_ready_(runtime.make_condition()) {}
-  // Waits until every job has run, those that are still queued included.
+  // Waits until every job has run, those that are still queued included, and until every call
+  // of run() has returned. A job can finish, and its owner destroy the pool, before that call does.
   ~WorkerPool();
   WorkerPool(const WorkerPool&) = delete;
   WorkerPool& operator=(const WorkerPool&) = delete;
@@ -44,6 +46,7 @@ class WorkerPool {
     Job job;
   };
 
+  void enqueue(LaneId lane, Job job);
   bool admit_one(Lane& lane) REQUIRES(mutex_);
   size_t admit_backlog() REQUIRES(mutex_);
   void add_threads();
@@ -52,6 +55,7 @@ class WorkerPool {
   Runtime& runtime_;
   const char* const thread_name_;
   const size_t max_threads_;
+  std::atomic<size_t> calls_in_progress_ = 0;  // of run()
 
   Mutex mutex_;
   const std::unique_ptr<Condition> job_ready_;

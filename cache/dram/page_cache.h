@@ -21,6 +21,8 @@ class PageCache {
 
   // `part` lies within one page. Returns false on a miss.
   bool read(Range part, MutableBytes out, bool counts_as_use = true);
+  // Needs no lock either, and does not count as a use.
+  bool contains(Address page_address) { return read({page_address, page_address}, {}, false); }
   // Updates the cached pages. With `keep`, adds those that `range` covers whole.
   void write(Range range, Bytes data, bool keep);
   void zero(Range range);

@@ -14,6 +14,7 @@ Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCac
       writes(*store, *pages, page_locks, activity, cleaner, compactor, committer),
       filler(*store, cleaner.floor() / 2, [this] { cleaner.wake_if_short_of_sets(); }),
       reader(*store, filler),
+      ssd_hits(*store, *pages, page_locks, activity),
       write_back(*store, committer, compactor, cleaner),
       monitor(*store, shared_disks,
               [this] {
@@ -21,7 +22,7 @@ Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCac
                 cleaner.wake_if_short_of_sets();
               }),
       spindles(*store, activity, write_back, filler),
-      reads(*store, *pages, page_locks, activity, reader, filler, cleaner.floor(),
+      reads(*store, *pages, page_locks, activity, ssd_hits, reader, filler, cleaner.floor(),
             [this](const Volume& volume, Range range) { spindles.of(volume).note_miss(range); }),
       io(store->runtime, *this) {
   store->read_from_memory = [this](Range range, std::optional<uint64_t> position,
@@ -32,13 +33,27 @@ Components::Components(std::unique_ptr<Store> recovered, std::unique_ptr<PageCac
 }
 
 void LocalIo::submit(const IoRequest& request, IoCompletion& completion) {
+  if (request.operation == IoOperation::read) return submit_read(request, completion);
   const bool is_plain_write =
       request.operation == IoOperation::write && !request.fua && request.mirror == nullptr;
-  const bool done =
-      request.operation == IoOperation::read
-          ? parts_.reads.try_read(request.range, request.buffer)
-          : is_plain_write && parts_.writes.try_write(request.range, request.data).has_value();
-  if (done) return completion.complete({});
+  if (is_plain_write && parts_.writes.try_write(request.range, request.data))
+    return completion.complete({});
+  execute_on_worker(request, completion);
+}
+
+void LocalIo::submit_read(const IoRequest& request, IoCompletion& completion) {
+  if (parts_.reads.try_read(request.range, request.buffer)) return completion.complete({});
+  const auto done = [this, request, &completion](bool served) {
+    served ? completion.complete({}) : execute_on_worker(request, completion);
+  };
+  if (!parts_.ssd_hits.start(request.range, request.buffer, done))
+    execute_on_worker(request, completion);
+}
+
+void LocalIo::unplug() { parts_.ssd_hits.submit(); }
+
+void LocalIo::execute_on_worker(const IoRequest& request, IoCompletion& completion) {
+  unplug();  // the job may have to wait for a read that is being held back
   workers_.run(volume_of(request.range.begin),
                [this, request, &completion] { completion.complete(execute(request)); });
 }

@@ -11,17 +11,22 @@
 
 namespace dormouse {
 
+struct Components;
+
 // The engine's own IoPort. It knows of no peer, and treats every volume as write-back.
 class LocalIo final : public IoPort {
  public:
   LocalIo(Runtime& runtime, Components& parts)
       : parts_(parts), workers_(runtime, "dm-request", kWorkers) {}
   void submit(const IoRequest& request, IoCompletion& completion) override;
-  void unplug() override {}
+  void unplug() override;
   Status execute(const IoRequest& request) override;
 
  private:
   static constexpr size_t kWorkers = 64;
+
+  void submit_read(const IoRequest& request, IoCompletion& completion);
+  void execute_on_worker(const IoRequest& request, IoCompletion& completion);
 
   Components& parts_;
   WorkerPool workers_;
@@ -48,6 +53,7 @@ struct Components {
   // Reading from below DRAM.
   Filler filler;
   TierReader reader;
+  SsdHitReader ssd_hits;
 
   // Looking after the disks.
   VolumeWriteBack write_back;

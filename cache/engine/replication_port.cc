@@ -6,6 +6,12 @@
 namespace dormouse {
 
 bool FastPath::try_read(Range range, MutableBytes out) { return parts_.reads.try_read(range, out); }
+
+bool FastPath::start_read(Range range, MutableBytes out, std::function<void(bool)> done) {
+  return parts_.ssd_hits.start(range, out, std::move(done));
+}
+
+void FastPath::submit_reads() { parts_.ssd_hits.submit(); }
 std::optional<uint64_t> FastPath::try_write(Range range, Bytes data) {
   return parts_.writes.try_write(range, data);
 }

@@ -23,7 +23,8 @@ Status ReadPath::read(Range range, MutableBytes out) {
       volume.read_from_memory.add(part.size());
     } else {
       part = range.piece(at, kReadPieceBytes);
-      TRY(read_missed(volume, part, range.slice(out, part)));
+      if (!ssd_hits_.read(part, range.slice(out, part)))
+        TRY(read_missed(volume, part, range.slice(out, part)));
     }
     at = part.end;
   }

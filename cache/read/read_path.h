@@ -6,6 +6,7 @@
 #pragma once
 
 #include "cache/dram/page_cache.h"
+#include "cache/read/ssd_hit_reader.h"
 #include "cache/read/tier_reader.h"
 #include "cache/store/activity.h"
 #include "cache/store/stream_meter.h"
@@ -19,11 +20,13 @@ class ReadPath {
 
   // `free_set_floor` is the number of sets that eviction keeps free.
   ReadPath(Store& store, PageCache& pages, RangeLock& page_locks, Activity& activity,
-           TierReader& reader, Filler& filler, uint64_t free_set_floor, OnDiskRead on_disk_read)
+           SsdHitReader& ssd_hits, TierReader& reader, Filler& filler, uint64_t free_set_floor,
+           OnDiskRead on_disk_read)
       : store_(store),
         pages_(pages),
         page_locks_(page_locks),
         activity_(activity),
+        ssd_hits_(ssd_hits),
         reader_(reader),
         filler_(filler),
         free_set_floor_(free_set_floor),
@@ -54,6 +57,7 @@ class ReadPath {
   PageCache& pages_;
   RangeLock& page_locks_;
   Activity& activity_;
+  SsdHitReader& ssd_hits_;
   TierReader& reader_;
   Filler& filler_;
   const uint64_t free_set_floor_;

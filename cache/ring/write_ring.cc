@@ -98,6 +98,7 @@ std::optional<uint64_t> WriteRing::find_room(uint64_t records, uint64_t bytes) c
 
 void WriteRing::admit(const Record& record) {
   index_.assign(record.range(), record.sequence);
+  index_empty_.store(false, std::memory_order_release);
   unlogged_.add(volume_of(record.address), log_weight(record.kind, record.range()));
   write_offset_ = record.ring_offset + record.payload_bytes();
   last_ = record.sequence;
@@ -176,6 +177,7 @@ void WriteRing::release() {
     const uint64_t sequence = ++released_;
     index_.erase_if(record(sequence).range(), [&](uint64_t held) { return held == sequence; });
   }
+  index_empty_ = index_.empty();
   header_.released = released_;
   publish_fullness();
   room_made_->notify_all();
@@ -213,6 +215,14 @@ Ranges WriteRing::overlay(const Ranges& ranges,
     const Bytes payload = payloads_.subspan(held.ring_offset, held.payload_bytes());
     visit(part, held.kind, payload.empty() ? payload : held.range().slice(payload, part));
   });
+}
+
+bool WriteRing::overlaps(Range range) const {
+  if (index_empty_) return false;
+  bool found = false;
+  const Lock lock(mutex_);
+  index_.for_each(range, [&](Range, uint64_t) { found = true; });
+  return found;
 }
 
 uint64_t WriteRing::bytes(VolumeId volume) const {

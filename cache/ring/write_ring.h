@@ -55,6 +55,8 @@ class WriteRing {
   // are empty unless the kind is data, and valid only during the call.
   Ranges overlay(const Ranges& ranges,
                  const std::function<void(Range, RecordKind, Bytes)>& visit) const;
+  // True if the ring holds any part of `range`. It takes no lock while the ring is empty.
+  bool overlaps(Range range) const;
 
   uint64_t last_sequence() const { return last_; }
   bool quarter_full() const { return quarter_full_; }
@@ -82,6 +84,7 @@ class WriteRing {
   std::atomic<uint64_t> epoch_ = 0;
   std::atomic<uint64_t> last_ = 0;
   std::atomic<bool> quarter_full_ = false;
+  std::atomic<bool> index_empty_ = true;  // changes only under mutex_
   VolumeTally unlogged_;
 
   mutable Mutex mutex_;

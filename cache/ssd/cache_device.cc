@@ -39,16 +39,15 @@ Result<bool> CacheDevice::if_space(uint64_t bytes, const std::function<Status()>
   return true;
 }
 
-Status CacheDevice::timed(const std::function<Status()>& request) {
-  const Instant began = runtime_.now();
-  {
-    const Lock lock(mutex_);
-    in_flight_.insert(began);
-  }
-  Status outcome = request();
-  const Lock lock(mutex_);
-  in_flight_.erase(in_flight_.find(began));
-  return outcome;
+bool CacheDevice::start_read_sectors(uint64_t offset, MutableBytes out, ReadDone& done) {
+  const RequestsInFlight::Ticket ticket = in_flight_.add(runtime_.now());
+  auto timed_done = [this, ticket, done = std::move(done)](const Status& outcome) {
+    in_flight_.remove(ticket);
+    done(outcome);
+  };
+  if (device_->start_read(offset, out, std::move(timed_done))) return true;
+  in_flight_.remove(ticket);
+  return false;
 }
 
 Status CacheDevice::until_written(const std::function<Result<bool>()>& attempt) {
@@ -76,8 +75,7 @@ Status CacheDevice::out_of_space() const {
 Status CacheDevice::progress() const {
   if (waiting_for_space_ > 0) return out_of_space();
   const Instant now = runtime_.now();
-  const Lock lock(mutex_);
-  if (in_flight_.empty() || now - *in_flight_.begin() < kHangLimit) return {};
+  if (in_flight_.oldest() > now - kHangLimit) return {};
   return fail(Fault::timeout, "the cache device {} has not answered for {} s or more", info().name,
               seconds(kHangLimit));
 }

@@ -7,10 +7,10 @@
 #pragma once
 
 #include <atomic>
-#include <set>
 
 #include "cache/base/io_lock.h"
 #include "cache/device/device.h"
+#include "cache/ssd/requests_in_flight.h"
 
 namespace dormouse {
 
@@ -22,6 +22,7 @@ class CacheDevice final : public Device {
   CacheDevice(Runtime& runtime, std::unique_ptr<Device> device)
       : Device(device->info()), runtime_(runtime), device_(std::move(device)) {}
 
+  void submit_reads() override { device_->submit_reads(); }
   Status flush() override;
   Status write_many(std::span<const Write> writes) override;
 
@@ -49,15 +50,23 @@ class CacheDevice final : public Device {
   Status read_sectors(uint64_t offset, MutableBytes out) override {
     return timed([&] { return device_->read(offset, out); });
   }
+  bool start_read_sectors(uint64_t offset, MutableBytes out, ReadDone& done) override;
   Status write_sectors(uint64_t offset, Bytes data) override;
   // Runs a request, and lets progress() see for how long it has been running.
-  Status timed(const std::function<Status()>& request);
+  template <class Request>
+  Status timed(const Request& request) {
+    const RequestsInFlight::Ticket ticket = in_flight_.add(runtime_.now());
+    Status outcome = request();
+    in_flight_.remove(ticket);
+    return outcome;
+  }
   Result<bool> if_space(uint64_t bytes, const std::function<Status()>& request);
   Status out_of_space() const;
   // Makes a failure permanent.
   Status latch(const Status& status);
 
   Runtime& runtime_;
+  RequestsInFlight in_flight_;  // outlives device_, whose end completes the started reads
   std::unique_ptr<Device> device_;
   IoLock flush_lock_{runtime_};
   std::atomic<bool> failed_ = false;
@@ -65,8 +74,6 @@ class CacheDevice final : public Device {
   std::atomic<Instant> wait_for_space_until_ = Instant::min();
   std::atomic<int> waiting_for_space_ = 0;
   std::atomic<uint64_t> bytes_written_ = 0;
-  mutable Mutex mutex_;
-  std::multiset<Instant> in_flight_ GUARDED_BY(mutex_);  // when each request began
 };
 
 }  // namespace dormouse

@@ -71,6 +71,7 @@ void Log::index_frame(const FrameHeader& header, const std::vector<Record>& reco
     }
     payload += record.payload_bytes();
   }
+  index_empty_ = index_.empty();
   frames_.push_back({header.position, records.size(), position_.last_sequence});
   record_count_ += records.size();
   if (!records.empty()) records_end_ = header.end();
@@ -216,24 +217,28 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
   }
   // Invariant 4.
   CHECK(entry.kind == RecordKind::data && entry.record_range.contains(extent.range));
-  const Range stored = Range::sized(entry.position, entry.record_range.size());
-  const Range sectors = stored.widen(kPageBytes);
-  const Buffer buffer(sectors.size());
-  const Status read = area_.read(sectors.begin, buffer.span());
+  const Buffer pages(entry.stored_pages().size());
+  const Status read = area_.read(entry.stored_pages().begin, pages.span());
+  TRY_ASSIGN(const Bytes payload, check_payload(entry, pages.span(), read));
+  copy_bytes(out, entry.record_range.slice(payload, extent.range));
+  return {};
+}
+
+Result<Bytes> Log::check_payload(const LogEntry& entry, Bytes pages, const Status& read) const {
   // The tail is checked after the read, because the space may have been reused during the read.
   if (position().tail > entry.position) return fail(Fault::refused, "the record has moved");
-  if (!read.ok()) return {Fault::io, read.message()};
-  const Bytes payload = sectors.slice(buffer.span(), stored);
+  if (!read.ok()) return Status(Fault::io, read.message());
+  const Bytes payload = pages.subspan(entry.position % kPageBytes, entry.record_range.size());
   const Record record{.address = entry.record_range.begin,
                       .payload_checksum = entry.payload_checksum};
   if (!record.matches(payload)) return fail(Fault::corrupt, "a log record fails its checksum");
-  copy_bytes(out, entry.record_range.slice(payload, extent.range));
-  return {};
+  return payload;
 }
 
 void Log::drop(Range range, uint64_t before) {
   const Lock lock(mutex_);
   index_.erase_if(range, [&](const LogEntry& entry) { return entry.origin < before; });
+  index_empty_ = index_.empty();
 }
 
 LogMarks Log::next_marks() const {

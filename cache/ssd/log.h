@@ -42,6 +42,10 @@ struct LogEntry {
   bool relocated;  // the log moved the entry to the head, so no client wrote this record
 
   uint64_t weight(Range part) const { return log_weight(kind, part); }
+  // The positions of the whole pages that hold the payload of a data record.
+  Range stored_pages() const {
+    return Range::sized(position, record_range.size()).widen(kPageBytes);
+  }
 };
 using LogExtent = ExtentMap<LogEntry>::Extent;
 
@@ -86,7 +90,12 @@ class Log {
   // fails its checksum, and with Fault::io if the device fails. Fault::refused means that the tail
   // has passed the extent meanwhile, so the caller should look in the index again.
   Status read(const LogExtent& extent, MutableBytes out) const;
+  // The second half of read(), for a caller that has read the entry's stored_pages() by itself,
+  // with the outcome `read`. Returns the whole record's payload, which lies within `pages`.
+  Result<Bytes> check_payload(const LogEntry& entry, Bytes pages, const Status& read) const;
 
+  // True if the index has no entry. It takes no lock.
+  bool empty() const { return index_empty_; }
   // Calls `visit` with the index, under the mutex. `visit` must not do I/O or call the log.
   template <class Visitor>
   auto with_index(Visitor visit) const {
@@ -143,6 +152,7 @@ class Log {
   const uint64_t cache_id_;
   const uint64_t incarnation_;
   std::atomic<double> fullness_ = 0;
+  std::atomic<bool> index_empty_ = true;  // changes only under mutex_
 
   IoLock append_lock_;   // held while a frame is written
   Buffer frame_buffer_;  // guarded by append_lock_

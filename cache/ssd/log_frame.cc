@@ -74,6 +74,11 @@ Status LogArea::read(uint64_t position, MutableBytes out) const {
   return {};
 }
 
+std::optional<uint64_t> LogArea::device_offset(Range positions) const {
+  if (positions.piece(positions.begin, size_) != positions) return std::nullopt;
+  return offset_ + positions.begin % size_;
+}
+
 Status LogArea::allocate() const { return device_.write_zeroes(Range::sized(offset_, size_)); }
 
 Status LogArea::write(uint64_t position, Bytes data) const {

@@ -54,6 +54,8 @@ class LogArea {
       : device_(device), offset_(geometry.log_offset()), size_(geometry.log_bytes) {}
 
   Status read(uint64_t position, MutableBytes out) const;
+  // Where the positions are on the device, unless the log wraps among them.
+  std::optional<uint64_t> device_offset(Range positions) const;
   Status write(uint64_t position, Bytes data) const;
   // Writes zeroes over an empty log, so that no later flush waits for a file system to allocate.
   Status allocate() const;

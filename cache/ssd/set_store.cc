@@ -108,9 +108,31 @@ SetStore::Found SetStore::read_locked(Range blocks, MutableBytes out, Want want,
   return found;
 }
 
-void SetStore::touch(Address address) {
+bool SetStore::locate(Range blocks, Location& found) {
+  const Range set = set_of(blocks.begin);
+  const uint64_t count = blocks.size() / geometry_.block_bytes;
+  if (!set.contains(blocks) || count > Location::kMaxBlocks) return false;
   const Lock lock(mutex_);
-  if (const auto slot = table_.find(set_of(address).begin)) table_.touch(*slot);
+  const std::optional<Slot> slot = table_.find(set.begin);
+  if (!slot) return false;
+  const uint64_t first = table_.index_of(blocks.begin);
+  for (uint64_t i = 0; i < count; ++i) {
+    if (!table_.valid(*slot)[first + i]) return false;
+    found.checksums[i] = table_.checksums(*slot)[first + i];
+  }
+  found.device_offset = offset_in(*slot, blocks.begin);
+  found.checkpoints = finished_checkpoints_;
+  table_.touch(*slot);
+  return true;
+}
+
+bool SetStore::confirm(Range blocks, const Location& location, Bytes data) const {
+  size_t index = 0;
+  for (const Range block : Pieces(blocks, geometry_.block_bytes)) {
+    if (block_checksum(block, blocks.slice(data, block)) != location.checksums[index++])
+      return false;
+  }
+  return finished_checkpoints_ == location.checkpoints;
 }
 
 std::optional<Slot> SetStore::find_or_allocate(Address set_address, uint64_t spare) {
@@ -350,6 +372,7 @@ void SetStore::finish_checkpoint(const Checkpoint& checkpoint) {
   CHECK(checkpoint.taken_at >= checkpointed_at_);  // invariants 5 and 6 need checkpoints in order
   for (const Slot slot : checkpoint.evicted) table_.add_free(slot);
   checkpointed_at_ = checkpoint.taken_at;
+  ++finished_checkpoints_;
   for (auto entry = invalidated_at_.begin(); entry != invalidated_at_.end();) {
     const bool known_to_all =
         entry->second < checkpoint.taken_at && !table_.reserved(entry->first).any();

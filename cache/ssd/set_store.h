@@ -22,7 +22,10 @@
 //     changed since it was read for write-back.
 #pragma once
 
+#include <array>
+#include <atomic>
 #include <map>
+#include <set>
 
 #include "cache/base/range_lock.h"
 #include "cache/base/range_set.h"
@@ -51,7 +54,25 @@ class SetStore {
   // With Want::dirty_only, clean blocks count as absent.
   Found read(Range blocks, MutableBytes out, Want want);
   // Makes the set that holds `address` the most recently used.
-  void touch(Address address);
+  void touch(Address address) {
+    const Lock lock(mutex_);
+    if (const auto slot = table_.find(set_of(address).begin)) table_.touch(*slot);
+  }
+
+  // These two let a caller read blocks from the device by itself, without locking their set.
+  struct Location {
+    static constexpr size_t kMaxBlocks = 64;
+    uint64_t device_offset = 0;
+    uint64_t checkpoints = 0;  // how many had finished at the lookup
+    std::array<uint32_t, kMaxBlocks> checksums{};
+  };
+  // Finds the blocks and touches their set. Returns false unless all are present, in one set, and
+  // no more than kMaxBlocks. It never waits.
+  bool locate(Range blocks, Location& found);
+  // Returns true if `data`, which was read after locate(), is what the blocks held at the lookup.
+  // The caller has kept writers away, and the log had nothing for the blocks, so store() cannot
+  // have overwritten them. Anything else that does needs a checkpoint first (invariants 5 and 6).
+  bool confirm(Range blocks, const Location& location, Bytes data) const;
 
   // Gives the set a slot if it has none and more than `spare` slots are free. Returns whether the
   // set has a slot.
@@ -148,6 +169,8 @@ class SetStore {
   // A whole set is locked across I/O to its slot: shared to read, and exclusively to write or
   // unmap.
   RangeLock set_locks_;
+
+  std::atomic<uint64_t> finished_checkpoints_ = 0;  // changes only under mutex_
 
   mutable Mutex mutex_;
   SetTable table_ GUARDED_BY(mutex_);

@@ -43,6 +43,7 @@ void Dispatcher::submit(Term term, const IoRequest& request, IoCompletion& compl
 
 void Dispatcher::execute_on_worker(WorkerPool::LaneId lane, Term term, const IoRequest& request,
                                    IoCompletion& completion) {
+  engine_.fast_path.submit_reads();  // the job may have to wait for a read that is being held back
   workers_.run(lane, [this, term, request, &completion] {
     completion.complete(gate_.execute(term, request));
   });
@@ -50,7 +51,18 @@ void Dispatcher::execute_on_worker(WorkerPool::LaneId lane, Term term, const IoR
 
 void Dispatcher::submit_read(Term term, const IoRequest& request, IoCompletion& completion) {
   if (gate_.try_read(term, request.range, request.buffer)) return completion.complete({});
-  // Even asking what is cached takes locks that an event loop should not wait for.
+  const auto done = [this, term, range = request.range, out = request.buffer,
+                     &completion](bool served) {
+    if (served && gate_.may_answer_read(term)) return completion.complete({});
+    read_on_worker(term, IoRequest::read(range, out), completion);
+  };
+  if (!gate_.may_answer_read(term) ||
+      !engine_.fast_path.start_read(request.range, request.buffer, done))
+    read_on_worker(term, request, completion);
+}
+
+void Dispatcher::read_on_worker(Term term, const IoRequest& request, IoCompletion& completion) {
+  // Asking what is cached may walk many sets under a lock, which an event loop should not wait for.
   workers_.run(lane_for(Work::cache_read, request.range), [this, term, request, &completion] {
     if (engine_.contents.is_cached(request.range))
       return completion.complete(gate_.execute(term, request));
@@ -77,6 +89,7 @@ void Dispatcher::finish_on_worker(const Gate::AppendedWrite& write, IoCompletion
 }
 
 void Dispatcher::unplug() {
+  engine_.fast_path.submit_reads();
   if (!plugged_) return;
   std::optional<UnconfirmedWrite> newest;
   bool already_confirming = true;

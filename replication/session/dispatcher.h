@@ -34,6 +34,7 @@ class Dispatcher {
   };
 
   void submit_read(Term term, const IoRequest& request, IoCompletion& completion);
+  void read_on_worker(Term term, const IoRequest& request, IoCompletion& completion);
   void submit_write(Term term, const IoRequest& request, IoCompletion& completion);
   void execute_on_worker(WorkerPool::LaneId lane, Term term, const IoRequest& request,
                          IoCompletion& completion);

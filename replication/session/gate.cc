@@ -145,7 +145,7 @@ Status Gate::finish_write(const AppendedWrite& write) {
 
 // The lease is checked after the copy, since the node may be paused at any moment.
 bool Gate::try_read(Term term, Range range, MutableBytes out) {
-  return term_ == term && engine_.fast_path.try_read(range, out) && has_lease() && term_ == term;
+  return term_ == term && engine_.fast_path.try_read(range, out) && may_answer_read(term);
 }
 
 std::optional<Gate::AppendedWrite> Gate::try_append(Term term, const IoRequest& request) {

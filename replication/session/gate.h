@@ -43,6 +43,8 @@ class Gate {
     uint64_t sequence;  // of its last record in the ring
   };
   bool try_read(Term term, Range range, MutableBytes out);
+  // True if data that has just been read may be given to a client of `term`.
+  bool may_answer_read(Term term) const { return has_lease() && term_ == term; }
   std::optional<AppendedWrite> try_append(Term term, const IoRequest& request);
   // If this is true after the append, the write may be answered.
   bool serves_unmirrored(Term term) const { return unmirrored_ && term_ == term; }

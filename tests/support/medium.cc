@@ -1,5 +1,7 @@
 #include "tests/support/medium.h"
 
+#include <list>
+
 namespace dormouse::testing {
 namespace {
 constexpr uint64_t kTearBytes = 512;
@@ -49,6 +51,35 @@ class Medium::Handle final : public Device {
         runtime_(runtime),
         latency_(latency),
         hook_(std::move(hook)) {}
+  ~Handle() override {
+    Handle::submit_reads();
+    for (bool done = false; !done;) {
+      std::list<Reader> joined_on_return;
+      const Lock lock(mutex_);
+      joined_on_return.swap(readers_);
+      done = joined_on_return.empty();
+    }
+  }
+  Handle(const Handle&) = delete;
+  Handle& operator=(const Handle&) = delete;
+
+  // A read begins only here, so that a caller who forgets to submit hangs. Each read has a thread
+  // of its own, so reads finish in any order.
+  void submit_reads() override {
+    std::list<Reader> joined_on_return;
+    const Lock lock(mutex_);
+    for (auto reader = readers_.begin(); reader != readers_.end();) {
+      const auto each = reader++;
+      if (*each->ended) joined_on_return.splice(joined_on_return.end(), readers_, each);
+    }
+    for (std::function<void()>& read : std::exchange(queued_reads_, {})) {
+      const auto ended = std::make_shared<std::atomic<bool>>(false);
+      readers_.push_back({ended, runtime_.spawn("medium", [read = std::move(read), ended] {
+                            read();
+                            *ended = true;
+                          })});
+    }
+  }
 
   Status flush() override {
     uint64_t covered = 0;
@@ -68,6 +99,19 @@ class Medium::Handle final : public Device {
   Ranges allocated(Range offsets) override { return medium_.allocated(offsets); }
 
  private:
+  struct Reader {
+    std::shared_ptr<std::atomic<bool>> ended;
+    std::unique_ptr<Thread> thread;
+  };
+
+  bool start_read_sectors(uint64_t offset, MutableBytes out, ReadDone& done) override {
+    if (!medium_.can_start_reads) return false;
+    ++medium_.started_reads;
+    const Lock lock(mutex_);
+    queued_reads_.emplace_back(
+        [this, offset, out, done = std::move(done)] { done(read_sectors(offset, out)); });
+    return true;
+  }
   Status read_sectors(uint64_t offset, MutableBytes out) override {
     const Range range = Range::sized(offset, out.size());
     return request(Access::read, range, [&] {
@@ -103,6 +147,9 @@ class Medium::Handle final : public Device {
   Runtime& runtime_;
   const Duration latency_;
   const Hook hook_;
+  Mutex mutex_;
+  std::vector<std::function<void()>> queued_reads_ GUARDED_BY(mutex_);
+  std::list<Reader> readers_ GUARDED_BY(mutex_);
 };
 
 std::unique_ptr<Device> Medium::open(Runtime& runtime, Duration latency, Hook hook) {

@@ -47,6 +47,8 @@ class Medium {
 
   DeviceInfo info;
   std::atomic<uint64_t> requests = 0;
+  std::atomic<uint64_t> started_reads = 0;  // those that took no thread of the caller's
+  std::atomic<bool> can_start_reads = true;
   std::atomic<uint64_t> bytes_written = 0;
   Shared<Hook> faults;
 
