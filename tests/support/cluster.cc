@@ -246,7 +246,9 @@ bool Cluster::only_copy_of_unflushed(size_t index) {
   if (!own || !other) return true;
   const peer::PairState ours = state_in(*own);
   const peer::PairState theirs = state_in(*other);
-  if (names_only(theirs.membership(), other->cache_id)) return false;
+  // A peer that was restored from a backup may claim to be alone in an epoch that has ended.
+  const bool peer_is_current = theirs.membership().epoch() >= ours.membership().epoch();
+  if (peer_is_current && names_only(theirs.membership(), other->cache_id)) return false;
   const Machine& peer = machine(1 - index);
   const bool peer_forgot =
       theirs.memory_losses() != other->memory_losses ||
