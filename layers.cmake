@@ -25,7 +25,8 @@ set(layers
     "server/tls server/trace server/relay"
     "server/nbd server/storage server/monitor"
     "server/gateway server/node"
-    "server/plugin server/control"
+    "server/frontend server/control"
+    "server/plugin server/builtin"
     "server/scratch server/replay server/check"
     "server/drill"
     "server/command")

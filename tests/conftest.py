@@ -8,17 +8,34 @@ import pytest
 sys.dont_write_bytecode = True
 sys.path.insert(0, os.path.dirname(__file__))
 
-from rig.nodes import Etcd, Rig  # noqa: E402
+from rig.nodes import DEFAULT_SERVER, Etcd, Rig  # noqa: E402
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "concurrent: also run with the plugin under a sanitizer")
+    config.addinivalue_line("markers", "concurrent: also run with the node under a sanitizer")
+    config.addinivalue_line("markers", "servers(*names): the values of node.server to run with")
+
+
+def pytest_generate_tests(metafunc):
+    """A marked test runs with each server that it names, and any other test with the default one.
+
+    DORMOUSE_SERVER changes the default, and leaves out the runs with the other server.
+    """
+    if marker := metafunc.definition.get_closest_marker("servers"):
+        chosen = os.environ.get("DORMOUSE_SERVER")
+        names = [name for name in marker.args if chosen in (None, name)]
+        metafunc.parametrize("server", names)
 
 
 @pytest.fixture
-def rig():
+def server():
+    return DEFAULT_SERVER
+
+
+@pytest.fixture
+def rig(server):
     directory = tempfile.mkdtemp(prefix="dormouse-test-", dir="/var/tmp")
-    with Rig(directory) as rig:
+    with Rig(directory, server=server) as rig:
         yield rig
     logs = rig.logs()
     shutil.rmtree(directory)

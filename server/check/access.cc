@@ -1,12 +1,9 @@
 #include "server/check/access.h"
 
-#include <netdb.h>
-#include <netinet/in.h>
-#include <sys/socket.h>
-
 #include <thread>
 
 #include "server/check/start_checks.h"
+#include "server/process/listening.h"
 #include "server/tls/server_credentials.h"
 
 namespace dormouse {
@@ -16,40 +13,12 @@ namespace {
 // host starts up.
 enum class Missing { nothing, name, address };
 
-// Returns the error number, or 0.
-int try_to_listen(const addrinfo& address, bool even_if_absent) {
-  const Descriptor trial(socket(address.ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  if (!trial.valid()) return errno;
-  const int off = 0;
-  const int on = 1;
-  setsockopt(trial.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  if (address.ai_family == AF_INET6)
-    setsockopt(trial.get(), IPPROTO_IPV6, IPV6_V6ONLY, &off, sizeof off);
-  if (even_if_absent) setsockopt(trial.get(), IPPROTO_IP, IP_FREEBIND, &on, sizeof on);
-  const bool listens =
-      bind(trial.get(), address.ai_addr, address.ai_addrlen) == 0 && listen(trial.get(), 1) == 0;
-  return listens ? 0 : errno;
-}
-
 // Fails for what waiting will not cure, such as a port that is in use.
 Result<Missing> probe_endpoint(const char* key, const Endpoint& endpoint) {
-  const addrinfo hints{.ai_flags = AI_PASSIVE | AI_NUMERICSERV, .ai_socktype = SOCK_STREAM};
-  addrinfo* first = nullptr;
-  if (getaddrinfo(endpoint.host.empty() ? nullptr : endpoint.host.c_str(),
-                  std::to_string(endpoint.port).c_str(), &hints, &first) != 0)
-    return Missing::name;
-  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(first, freeaddrinfo);
-  const std::string failure = fmt::format("{}: cannot listen on {}", key, endpoint.text());
-  Result<Missing> outcome = system_failure(EAFNOSUPPORT, failure);
-  bool present = false;
-  for (const addrinfo* address = first; address != nullptr; address = address->ai_next) {
-    const int error = try_to_listen(*address, true);
-    if (error == EAFNOSUPPORT) continue;
-    if (error != 0) return system_failure(error, failure);
-    present = present || try_to_listen(*address, false) == 0;
-    outcome = present ? Missing::nothing : Missing::address;
-  }
-  return outcome;
+  Result<Listeners> trial = listen_on(endpoint);
+  if (trial.status().is(Fault::timeout)) return Missing::name;
+  TRY(trial.status().within(key));
+  return trial->addresses.all_absent() ? Missing::address : Missing::nothing;
 }
 
 std::string describe_missing(Missing missing, const Endpoint& endpoint) {

@@ -32,7 +32,8 @@ void check_programs(const Config& config, CheckReport& report) {
 Status check_command(Runtime& runtime, const Config& config) {
   CheckReport report;
   CheckReport::ok("configuration", config.path);
-  report.add("nbdkit", run_command({"nbdkit", "--version"}, 10s), "install the nbdkit package");
+  if (config.server == ServerChoice::nbdkit)
+    report.add("nbdkit", run_command({"nbdkit", "--version"}, 10s), "install the nbdkit package");
   const Status asked = check_running_node(runtime, config, report);
   if (asked.is(Fault::not_serving)) {
     check_addresses(runtime, config, config, report);

@@ -9,7 +9,7 @@
 namespace dormouse {
 
 Status format_command(Runtime& runtime, const Config& config);
-// Replaces this process with nbdkit, and so returns only on failure.
+// Runs the node, in this process or by replacing it with nbdkit. Returns only on failure.
 Status serve_command(const Config& config);
 Status status_command(Runtime& runtime, const Config& config, bool as_json);
 // Prints one line, and returns the exit status that monitoring systems expect: 0 for well, 1 for at

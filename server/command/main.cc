@@ -324,7 +324,7 @@ class CommandLine {
       });
   CLI::App app_{"Hard disks over NBD, behind a mirrored DRAM and SSD cache", "dormouse"};
   std::function<Status()> action_;
-  std::string config_path_ = "/etc/dormouse/dormouse.toml";
+  std::string config_path_ = kDefaultConfigPath;
   admin::Request request_;
   FormatOptions losses_;
   GatewayOptions gateway_;

@@ -1,21 +1,13 @@
-#include <csignal>
-
+#include "server/builtin/builtin.h"
 #include "server/check/access.h"
 #include "server/command/commands.h"
+#include "server/frontend/process.h"
 #include "server/process/installation.h"
 
 namespace dormouse {
+namespace {
 
-Status serve_command(const Config& config) {
-  // A SIGHUP that comes early stays pending, across the exec, until the node is able to reload.
-  sigset_t hangup;
-  sigemptyset(&hangup);
-  sigaddset(&hangup, SIGHUP);
-  pthread_sigmask(SIG_BLOCK, &hangup, nullptr);
-
-  // nbdkit would find these errors only after the node had opened its devices.
-  TRY(await_access(config));
-
+Status become_nbdkit(const Config& config) {
   // The plugin intercepts what nbdkit sends to the system log, and writes it to the node's own log.
   Command arguments{"nbdkit",    "--foreground",
                     "--log",     "syslog",
@@ -30,9 +22,19 @@ Status serve_command(const Config& config) {
   }
   arguments.insert(arguments.end(), {plugin_location(), "config=" + config.path});
 
+  return replace_process(arguments).within("is the nbdkit package installed?");
+}
+
+}  // namespace
+
+Status serve_command(const Config& config) {
+  // A SIGHUP that comes early stays pending, even across an exec, until the node is able to reload.
+  defer_hangup();
+  // The server would find these errors only after the node had opened its devices.
+  TRY(await_access(config));
   if (const std::string warning = config.access_warning(); !warning.empty())
     fmt::print(stderr, "dormouse: warning: {}\n", warning);
-  return replace_process(arguments).within("is the nbdkit package installed?");
+  return config.server == ServerChoice::builtin ? serve_builtin(config) : become_nbdkit(config);
 }
 
 }  // namespace dormouse

@@ -23,6 +23,8 @@ void read_node(Section&& node, Config& config) {
     if (word != "off" && word != "false" && word != "no") config.http = http;
   }
   node.record("http", config.http ? config.http->text() : "off");
+  node.choice("server", config.server,
+              {{"nbdkit", ServerChoice::nbdkit}, {"builtin", ServerChoice::builtin}});
   node.count("threads", config.threads, 1, 1024);
   node.command("on_promote", config.on_promote);
   node.command("on_demote", config.on_demote);

@@ -11,7 +11,11 @@
 
 namespace dormouse {
 
+constexpr const char* kDefaultConfigPath = "/etc/dormouse/dormouse.toml";
+
 enum class DriverChoice { automatic, ata, scsi, command, none };
+
+enum class ServerChoice { nbdkit, builtin };
 
 struct VolumeConfig {
   std::string name;
@@ -35,6 +39,7 @@ struct Config {
   Endpoint listen{"127.0.0.1", 10809};
   std::string run_dir;
   std::optional<Endpoint> http;
+  ServerChoice server = ServerChoice::nbdkit;
   uint64_t threads = 64;  // nbdkit's workers for each connection
   Command on_promote;
   Command on_demote;
@@ -59,6 +64,8 @@ struct Config {
   // Returns a warning if the node listens beyond loopback and lets any client in, and otherwise an
   // empty string.
   std::string access_warning() const;
+  // The built-in server's memory for requests. nbdkit's buffers have no such bound.
+  uint64_t server_buffer_bytes() const { return server == ServerChoice::builtin ? 64 * MiB : 0; }
   Locking disk_locking() const { return pair.shared_disks ? Locking::shared : Locking::exclusive; }
   std::string control_socket() const { return run_dir + "/control.sock"; }
   const VolumeConfig* find_volume(std::string_view volume) const;

@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <filesystem>
 #include <sstream>
 
@@ -30,19 +31,32 @@ bool has_trusted_owner(const fs::path& process, const std::string& config_path) 
           (stat(config_path.c_str(), &file) == 0 && owner.st_uid == file.st_uid));
 }
 
-bool was_started_from(const fs::path& process, const std::string& config_path) {
+// Returns the arguments that may name a node's configuration file, or none for another process.
+std::vector<std::string> possible_config_paths(const fs::path& process) {
   Result<std::string> name = read_file(process / "comm");
-  if (!name.ok() || trimmed(*name) != "nbdkit") return false;
+  const bool is_nbdkit = name.ok() && trimmed(*name) == "nbdkit";
+  if (!is_nbdkit && (!name.ok() || trimmed(*name) != "dormouse")) return {};
   Result<std::string> arguments = read_file(process / "cmdline");
-  std::error_code error;
-  const fs::path wanted = fs::weakly_canonical(config_path, error);
-  if (error || !arguments.ok()) return false;
-  std::istringstream words(*arguments);
-  for (std::string word; std::getline(words, word, '\0');) {
-    if (word.starts_with("config=")) word.erase(0, word.find('=') + 1);
-    if (fs::weakly_canonical(process / "cwd" / word, error) == wanted) return true;
+  std::istringstream text(arguments.ok() ? *arguments : "");
+  std::vector<std::string> words;
+  for (std::string word; std::getline(text, word, '\0');) {
+    for (const std::string_view prefix : {"config=", "--config=", "-c"}) {
+      if (word.starts_with(prefix)) word.erase(0, prefix.size());
+    }
+    words.push_back(word);
   }
-  return false;
+  if (is_nbdkit) return words;
+  // With the built-in server, the node is `dormouse serve` itself.
+  if (words.size() < 2 || words[1] != "serve") return {};
+  return words.size() == 2 ? std::vector<std::string>{kDefaultConfigPath} : words;
+}
+
+bool was_started_from(const fs::path& process, const std::string& config_path) {
+  return std::ranges::any_of(possible_config_paths(process), [&](const std::string& word) {
+    std::error_code error;
+    const fs::path wanted = fs::weakly_canonical(config_path, error);
+    return !error && fs::weakly_canonical(process / "cwd" / word, error) == wanted;
+  });
 }
 
 // A node holds its write ring open, and the ring is in the same directory as the control socket.

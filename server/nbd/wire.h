@@ -5,6 +5,8 @@
 #include <string>
 #include <string_view>
 
+#include "cache/base/bytes.h"
+
 namespace dormouse {
 
 // Requires that `input` holds sizeof(T) bytes at `offset`.
@@ -16,15 +18,23 @@ T read_big_endian(std::string_view input, size_t offset) {
   return static_cast<T>(value);
 }
 
-// Each value takes as many bytes as its type has.
+// Each value takes as many bytes as its type has, and `out` must have room for all of them. Returns
+// how many bytes were written.
 template <class... Integers>
-std::string big_endian(Integers... values) {
-  std::string bytes;
+size_t write_big_endian(MutableBytes out, Integers... values) {
+  size_t size = 0;
   const auto put = [&](auto value) {
     for (size_t i = sizeof value; i-- > 0;)
-      bytes += static_cast<char>(static_cast<uint64_t>(value) >> (8 * i));
+      out[size++] = static_cast<std::byte>(static_cast<uint64_t>(value) >> (8 * i));
   };
   (put(values), ...);
+  return size;
+}
+
+template <class... Integers>
+std::string big_endian(Integers... values) {
+  std::string bytes((sizeof values + ...), '\0');
+  write_big_endian(writable_bytes(bytes), values...);
   return bytes;
 }
 

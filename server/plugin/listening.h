@@ -1,9 +1,9 @@
-// Changes how nbdkit binds its TCP sockets, and tells whether clients can reach them. Each function
-// says when it may be called.
+// Changes how nbdkit binds its TCP sockets, and records their addresses. For nbdkit's main thread.
 #pragma once
 
 #include "cache/base/result.h"
 #include "server/plugin/nbdkit_options.h"
+#include "server/process/listening.h"
 
 namespace dormouse {
 
@@ -11,8 +11,7 @@ namespace dormouse {
 // have yet. Call before nbdkit binds.
 Status adjust_nbdkit_binding(const NbdkitOptions& options);
 
-// True while the host has none of the addresses that nbdkit listens on. Any thread may ask, once
-// nbdkit has bound them.
-bool listen_address_is_absent();
+// Call after nbdkit has bound its sockets.
+BoundAddresses nbdkit_listen_addresses();
 
 }  // namespace dormouse

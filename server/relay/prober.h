@@ -28,6 +28,7 @@ class Prober {
   // Appends one entry for each URI. advance() takes the same entries back after poll(2).
   void watch(std::vector<pollfd>& watched) const;
   std::vector<Answer> advance(std::span<const pollfd> watched, bool searching);
+  bool is_probing() const { return searching_since_.has_value(); }
   void reject(size_t uri, std::string why) { targets_.at(uri).problem = std::move(why); }
   // Says for each URI why it has not answered, or why it was rejected.
   std::string problems() const;

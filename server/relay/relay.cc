@@ -33,6 +33,11 @@ void Relay::watch(std::vector<pollfd>& watched) const {
   for (const auto& connection : connections_) watched.push_back(connection->interest());
 }
 
+std::optional<uint64_t> Relay::sockets_version() const {
+  if (!connected() || prober_.is_probing()) return std::nullopt;
+  return tag_.generation;
+}
+
 bool Relay::searching() const {
   if (!failure_.ok()) return false;
   return connections_.empty() || !size_checked(size_wanted_at_) ||

@@ -29,6 +29,9 @@ class Relay {
 
   void send_queued();
   void watch(std::vector<pollfd>& watched) const;
+  // Stays the same for as long as watch() lists the same sockets. It is empty while the relay is
+  // probing or connecting, when the sockets may change in any round.
+  std::optional<uint64_t> sockets_version() const;
   int poll_timeout_milliseconds() const;
   // Calls the `done` of requests that have finished.
   void advance(std::span<const pollfd> watched);

@@ -140,7 +140,8 @@ Result<std::unique_ptr<Device>> open_cache_device(const Config& config) {
 }
 
 uint64_t predict_memory(const Config& config, const Geometry& geometry) {
-  return Engine::memory_needed(geometry, ring_bytes_for(config.memory_bytes), config.memory_bytes);
+  return Engine::memory_needed(geometry, ring_bytes_for(config.memory_bytes), config.memory_bytes) +
+         config.server_buffer_bytes();
 }
 
 Status check_memory(const Config& config, const Geometry& geometry) {

@@ -30,6 +30,7 @@ class ServerCredentials {
   // Uses the session's user pointer, so this object must outlive the session. Returns a GnuTLS
   // code.
   int apply_to(gnutls_session_t session) const;
+  bool is_psk() const { return psk_ != nullptr; }
   bool same_as(const ServerCredentials& other) const { return contents_ == other.contents_; }
   // Such as "3 TLS keys".
   std::string describe() const;

@@ -11,6 +11,7 @@ import nbd
 import pytest
 from rig.load import connect
 from rig.nodes import DORMOUSE, ROOT, MiB, Node, form_pair, build_package, run
+from rig.servers import on_both_servers, only_on_nbdkit
 
 HOSTILE = 'a"b\\<img src=x onerror=document.write(1)>$(true)'
 
@@ -83,6 +84,7 @@ def test_the_page_shows_the_pair_and_keeps_names_as_text(rig, watched):
     assert "<img" not in page
 
 
+@on_both_servers
 def test_clients_without_the_key_are_refused_and_the_gateway_speaks_tls(rig):
     good, bad = rig.directory / "good.psk", rig.directory / "bad.psk"
     for path in (good, bad):
@@ -97,6 +99,7 @@ def test_clients_without_the_key_are_refused_and_the_gateway_speaks_tls(rig):
     assert good.read_text()[5:-1] not in node.log() + node.do("status", "--json")
 
 
+@only_on_nbdkit
 def test_nbdkit_started_by_hand_without_tls_serves_nobody_who_should_need_it(rig):
     (rig.directory / "keys.psk").write_text(f"host:{os.urandom(32).hex()}\n")
     node = Node(rig, "a", node={"tls_psk": "keys.psk"})
@@ -107,6 +110,7 @@ def test_nbdkit_started_by_hand_without_tls_serves_nobody_who_should_need_it(rig
     assert "--tls=require" in node.log()
 
 
+@on_both_servers
 def test_clients_need_a_certificate_from_the_nodes_authority(rig):
     def make(directory, role, *signer):
         (rig.directory / directory).mkdir(exist_ok=True)
@@ -150,11 +154,13 @@ def test_clients_need_a_certificate_from_the_nodes_authority(rig):
 @pytest.mark.parametrize(
     "allowed,admitted", [("127.0.0.0/8", True), ("127.0.0.2/31", False), ("::1", False)]
 )
+@on_both_servers
 def test_the_allow_list_denies_the_rest(rig, allowed, admitted):
     node = rig.single(node={"allow": [allowed]})
     run("nbdinfo", "--size", node.uri(), fails=not admitted)
 
 
+@on_both_servers
 def test_read_only_volumes_and_a_private_control_socket(rig):
     node = rig.single(volumes=[{"read_only": True}])
     handle = connect(node.uri())

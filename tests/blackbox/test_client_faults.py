@@ -13,6 +13,7 @@ import pytest
 from rig.host import connect_from, failing_sockets, own_network, try_connect
 from rig.load import connect
 from rig.nodes import ROOT, KiB, MiB, await_in_sync, run, wait_for
+from rig.servers import on_both_servers, only_on_nbdkit
 
 with_and_without_tls = pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 
@@ -31,10 +32,19 @@ def ask_for_replies(handle):
         handle.aio_pread(nbd.Buffer(size), number * MiB // 2)
 
 
-def pipes(node):
-    """nbdkit keeps one for each connection, until its workers have ended."""
+def connection_descriptors(node):
+    """nbdkit keeps a pipe for each connection, until its workers have ended."""
     links = Path(f"/proc/{node.process.pid}/fd").iterdir()
-    return sum(link.is_fifo() for link in links)
+    if node.rig.server == "nbdkit":
+        return sum(link.is_fifo() for link in links)
+    # The built-in server keeps a TCP socket, which is a socket that is not in the Unix table.
+    unix = Path(f"/proc/{node.process.pid}/net/unix").read_text().splitlines()[1:]
+    inodes = {int(line.split()[6]) for line in unix}
+    count = 0
+    for link in links:
+        with contextlib.suppress(FileNotFoundError):
+            count += link.is_socket() and link.stat().st_ino not in inodes
+    return count
 
 
 def await_dropped(handle):
@@ -43,6 +53,7 @@ def await_dropped(handle):
             assert handle.poll(120_000), "the client was left waiting"
 
 
+@on_both_servers
 def test_tls_clients_that_vanish_with_replies_pending_disturb_nobody(rig):
     settings, keys = access(rig, tls=True)
     node = rig.single(node=settings)
@@ -60,11 +71,12 @@ def test_tls_clients_that_vanish_with_replies_pending_disturb_nobody(rig):
 
 
 @with_and_without_tls
+@on_both_servers
 def test_any_socket_error_drops_only_that_client(rig, tls):
     settings, keys = access(rig, tls)
     node = rig.single(node={**settings, "threads": 16}, prefix=failing_sockets(rig))
     bystander = connect_from("127.0.0.1", node, keys)
-    pipes_before = pipes(node)
+    before = connection_descriptors(node)
     names = "ENETUNREACH ENETDOWN EHOSTDOWN ECONNABORTED ECONNREFUSED ENOTCONN ENOBUFS ENOMEM EPERM"
     for error in (getattr(errno, name) for name in names.split()):
         reader, writer = (connect_from(f"127.{way}.{error}.1", node, keys) for way in (1, 2))
@@ -75,7 +87,7 @@ def test_any_socket_error_drops_only_that_client(rig, tls):
             writer.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"x" * 64 * KiB)), 0)
         await_dropped(reader)
         await_dropped(writer)
-    wait_for(lambda: pipes(node) == pipes_before)
+    wait_for(lambda: connection_descriptors(node) == before)
     assert bystander.pread(4 * KiB, 0) == bytes(4 * KiB)
 
 
@@ -89,17 +101,18 @@ def test_a_client_whose_route_goes_away_in_mid_reply_is_dropped(rig, root, tls):
             retries.write("2")
         node = rig.single(node={**settings, "listen": "192.0.2.1:10809", "threads": 8})
         bystander = connect_from("192.0.2.1", node, keys)
-        pipes_before = pipes(node)
+        before = connection_descriptors(node)
         lost = connect_from("192.0.2.2", node, keys)
         # More than there are workers, so that the error meets one that sends.
         for number in range(32):
             lost.aio_pread(nbd.Buffer(2 * MiB), number * 2 * MiB)
         lost.poll(-1)
         run("ip", "address", "del", "192.0.2.2/32", "dev", "lo")
-        wait_for(lambda: pipes(node) == pipes_before)
+        wait_for(lambda: connection_descriptors(node) == before)
         bystander.flush()
 
 
+@on_both_servers
 def test_switchovers_under_tls_with_replies_pending(rig):
     settings, keys = access(rig, tls=True)
     nodes = rig.pair(node=settings)
@@ -116,6 +129,7 @@ def test_switchovers_under_tls_with_replies_pending(rig):
     assert [node.process.poll() for node in await_in_sync(*nodes)] == [None, None]
 
 
+@on_both_servers
 def test_refused_and_garbled_clients_are_no_errors_and_cannot_flood_the_log(rig):
     node = rig.single(node={"allow": ["127.0.0.1"]})
     before = len(node.log())
@@ -174,6 +188,7 @@ def test_a_fast_zero_fails_at_once_where_it_would_wait_for_a_slow_disk(rig, mode
     assert "failed" not in node.log()
 
 
+@only_on_nbdkit
 def test_imports_are_redirected_however_the_program_was_built(rig):
     sources = [ROOT / "server/plugin/import_table.cc", ROOT / "tests/rig/redirected_program.cc"]
     for calls in ("-fplt", "-fno-plt"):

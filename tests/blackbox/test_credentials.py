@@ -12,6 +12,7 @@ import pytest
 from rig.authority import DAY, Authority
 from rig.host import problems, try_connect
 from rig.nodes import DORMOUSE, Node, wait_for
+from rig.servers import on_both_servers
 
 
 class Site:
@@ -53,6 +54,7 @@ def site(rig):
     return Site(rig)
 
 
+@on_both_servers
 def test_the_cipher_is_one_that_needs_no_change_of_keys_unless_the_client_lacks_it(site):
     site.node.start()
     assert site.connect_with_openssl().cipher()[0] == "TLS_CHACHA20_POLY1305_SHA256"
@@ -76,6 +78,7 @@ def test_a_connection_carries_more_than_2_to_the_24_records(site):
         assert replies.read(17 * batch) == struct.pack(">IIQB", 0x67446698, 0, 7, 0) * batch
 
 
+@on_both_servers
 def test_a_new_authority_and_a_revocation_apply_on_reload_and_break_no_session(rig, site):
     site.node.start()
     sessions = [site.connect()]
@@ -154,6 +157,7 @@ def test_certificates_are_reported_before_and_after_they_expire(rig, site):
     assert "ca-cert.pem expires on" in site.await_problems("certificate-expiring")
 
 
+@on_both_servers
 def test_keys_are_checked_ahead_and_a_broken_file_leaves_the_old_ones(rig):
     old, new = (f"{user}:{os.urandom(32).hex()}\n" for user in ("old", "new"))
     keys, clients = rig.directory / "keys.psk", rig.directory / "clients.psk"

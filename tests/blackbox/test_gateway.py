@@ -10,12 +10,14 @@ import nbd
 import pytest
 from rig.load import Journal, connect, exercise, qemu_rides_through, read_all
 from rig.nodes import DORMOUSE, GiB, MiB, await_in_sync, run, wait_for
+from rig.servers import on_both_servers
 
 
 def follow(rig, nodes, *options):
     return rig.gateway(*options, *(node.uri() for node in nodes))
 
 
+@on_both_servers
 def test_every_kind_of_request_passes_and_a_stop_flushes(rig):
     node = rig.single()
     uri, gateway = follow(rig, [node])
@@ -87,11 +89,13 @@ def test_a_silent_death_and_a_30_s_spin_up_on_top_give_no_error(rig, etcd):
     assert rig.logs()["gateway.log"].count("connected to") == 2
 
 
+@on_both_servers
 def test_qemu_rides_through_a_kill(rig, etcd):
     nodes = rig.pair(etcd)
     qemu_rides_through(["qemu-io", "-f", "raw", follow(rig, nodes)[0]], nodes[0], nodes[0].kill)
 
 
+@on_both_servers
 def test_a_write_left_on_an_old_connection_never_lands(rig):
     node = rig.single()
     old = connect(node.uri("data@gateway=7.1"))
@@ -102,6 +106,7 @@ def test_a_write_left_on_an_old_connection_never_lands(rig):
     assert other.pread(3, 0) == b"new"
 
 
+@on_both_servers
 def test_writes_that_a_power_cut_took_are_restored(rig):
     node = rig.single()
     uri, gateway = follow(rig, [node])

@@ -9,6 +9,7 @@ import pytest
 from rig.load import connect
 from rig.nbd_servers import Nbdkit, make_certificates, name_service
 from rig.nodes import DORMOUSE, MiB, Node, form_pair, run, wait_for
+from rig.servers import on_both_servers
 
 
 def tls_server(rig, certificates):
@@ -88,6 +89,7 @@ def connect_when_up(path):
     return wait_for(attempt)
 
 
+@on_both_servers
 def test_a_restarted_gateway_waits_for_its_predecessors_writes(rig):
     hold, held = rig.directory / "hold", rig.directory / "held"
     disk = rig.disk("slow.img", 64 * MiB)
@@ -138,6 +140,7 @@ def test_a_replaced_gateway_that_wakes_up_writes_nothing(rig):
     assert connect_when_up(path).pread(3, 0) == b"new"
 
 
+@on_both_servers
 def test_a_late_connection_of_an_earlier_generation_is_not_admitted(rig):
     node = rig.single()
     connect(node.uri("data@gateway=7.5")).shutdown()

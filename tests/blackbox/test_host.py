@@ -13,6 +13,7 @@ import pytest
 from rig.host import as_new_user, own_network, problems, try_connect, with_files_replaced
 from rig.load import connect, read_all
 from rig.nodes import DORMOUSE, MiB, Node, await_in_sync, form_pair, run, wait_for
+from rig.servers import on_both_servers, only_on_nbdkit
 
 # Takes every task that it can get, at once and whenever one comes free.
 TASK_HOG = """
@@ -49,6 +50,8 @@ def await_problem(node, kind):
     ],
 )
 def test_clients_are_refused_in_time_and_the_node_goes_on(rig, root, limit, named):
+    if rig.server == "builtin" and "nofile" not in limit:
+        pytest.skip("the built-in server starts no thread for a client")
     node = Node(rig, "a")
     node.do("format")
     node.prefix = ["prlimit", limit, f"--stack={8 * MiB}", *as_new_user(rig)]
@@ -68,6 +71,7 @@ def test_clients_are_refused_in_time_and_the_node_goes_on(rig, root, limit, name
     node.stop()
 
 
+@only_on_nbdkit
 def test_a_burst_of_clients_leaves_room_for_hooks_and_the_peer(rig, root):
     hooked = rig.directory / "demoted"
     active, standby = rig.pair(start=False)
@@ -153,6 +157,7 @@ def test_limits_of_the_kernel_and_of_control_groups_are_heeded(rig, root):
 
 
 @pytest.mark.concurrent
+@on_both_servers
 def test_sighup_reloads_and_a_broken_file_changes_nothing(rig):
     node = rig.single()
     handle = connect(node.uri())
@@ -180,7 +185,8 @@ def test_sighup_during_the_start_waits_for_it(rig, by_hand):
     def is_opening_the_disk():
         process = Path(f"/proc/{node.process.pid}")
         with contextlib.suppress(OSError):
-            return "nbdkit-dormouse" in (process / "maps").read_text() and any(
+            program = "nbdkit-dormouse" if by_hand or rig.server == "nbdkit" else "bin/dormouse"
+            return program in (process / "maps").read_text() and any(
                 os.readlink(link).startswith("socket:") for link in (process / "fd").iterdir()
             )
 
@@ -191,6 +197,7 @@ def test_sighup_during_the_start_waits_for_it(rig, by_hand):
     assert try_connect(node.uri())
 
 
+@on_both_servers
 def test_the_ipv6_wildcard_takes_both_families_and_heeds_the_allow_list(rig, root):
     with own_network():
         node = rig.single(node={"listen": "[::]:10809", "allow": ["127.0.0.0/24", "::1"]})
@@ -201,6 +208,7 @@ def test_the_ipv6_wildcard_takes_both_families_and_heeds_the_allow_list(rig, roo
 
 
 @pytest.mark.parametrize("address", ["192.0.2.1", "2001:db8::1"])
+@on_both_servers
 def test_a_node_runs_and_says_so_while_its_address_is_not_up(rig, root, address):
     with own_network():
         node = Node(

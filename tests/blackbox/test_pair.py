@@ -8,6 +8,7 @@ import nbd
 import pytest
 from rig.load import Journal, connect, exercise, read_all
 from rig.nodes import Etcd, GiB, MiB, Node, TiB, await_in_sync, form_pair, run
+from rig.servers import on_both_servers
 
 
 def assert_disks_equal(active, standby):
@@ -17,6 +18,7 @@ def assert_disks_equal(active, standby):
 
 @pytest.mark.concurrent
 @pytest.mark.parametrize("encrypt", [False, True])
+@on_both_servers
 def test_every_kind_of_request_reaches_the_standby(rig, encrypt):
     first, second = rig.pair(pair={"encrypt": encrypt, "timeout": "5s"})
     assert first.status()["peer"]["transport"] == "tcp"
@@ -77,6 +79,7 @@ def test_rdma_that_is_demanded_but_missing_is_explained(rig):
 
 
 @pytest.mark.concurrent
+@on_both_servers
 def test_failovers_and_switchovers_under_load_lose_nothing(rig, etcd):
     nodes = rig.pair(etcd, size=256 * MiB)
     with Journal([node.uri() for node in nodes], 256 * MiB, pause=0.001) as journal:
@@ -105,6 +108,7 @@ def test_a_rolling_restart_needs_no_care(rig, etcd, with_etcd):
     journal.verify(await_in_sync(*nodes)[0].uri())
 
 
+@on_both_servers
 def test_a_paused_and_deposed_node_answers_nothing(rig, etcd):
     first, second = rig.pair(etcd)
     reader, writer = connect(first.uri()), connect(first.uri())
@@ -297,6 +301,7 @@ def test_a_peer_given_without_a_port_and_etcd_at_any_ipv6_address(rig):
     second.await_role("active")
 
 
+@on_both_servers
 def test_garbage_and_silence_on_the_ports_disturb_nothing(rig, etcd):
     first, second = rig.pair(etcd, start=False, size=256 * MiB)
     first.node["http"] = f"127.0.0.1:{rig.port()}"

@@ -14,6 +14,7 @@ import nbd
 import pytest
 from rig.load import Journal, connect, exercise, read_all
 from rig.nodes import DORMOUSE, PLUGIN, GiB, MiB, Node, TiB, run, wait_for
+from rig.servers import on_both_servers, only_on_nbdkit
 
 
 def test_the_demo_carries_an_ext4_image_larger_than_its_cache(rig):
@@ -41,6 +42,7 @@ def test_the_demo_carries_an_ext4_image_larger_than_its_cache(rig):
     run("e2fsck", "-fn", files / "b-disk.img")
 
 
+@on_both_servers
 def test_it_offers_what_it_should(rig):
     node = rig.single(volumes=[{}, {"name": "archive", "read_only": True}])
     data, archive = json.loads(run("nbdinfo", "--list", "--json", "--no-content", node.uri("")))[
@@ -60,6 +62,7 @@ def test_it_offers_what_it_should(rig):
 
 
 @pytest.mark.concurrent
+@on_both_servers
 def test_volumes_share_one_cache_and_match_a_byte_model(rig):
     odd = 9 * MiB + 1234
     node = rig.single(
@@ -116,6 +119,7 @@ def test_devices_may_be_block_devices(rig, root, ssd_sector, hdd_sector):
             run("losetup", "-d", loop)
 
 
+@on_both_servers
 def test_extents_show_dirty_data_and_holes(rig):
     node = rig.single()
     handle = connect(node.uri())
@@ -130,6 +134,7 @@ def test_extents_show_dirty_data_and_holes(rig):
         node.do("drain")
 
 
+@on_both_servers
 def test_kill_9_keeps_every_acknowledged_write(rig):
     node = rig.single(size=GiB)
     with Journal([node.uri()], GiB) as journal:
@@ -161,6 +166,7 @@ def vanish(node, number):
 
 @pytest.mark.concurrent
 @pytest.mark.parametrize("plain_nbdkit", [False, True])
+@on_both_servers
 def test_vanishing_clients_disturb_nobody(rig, plain_nbdkit):
     node = Node(rig, "a", size=GiB, node={"threads": 16})
     if plain_nbdkit:
@@ -187,6 +193,7 @@ def test_vanishing_clients_disturb_nobody(rig, plain_nbdkit):
     journal.verify(node.uri())
 
 
+@on_both_servers
 def test_a_slow_miss_holds_up_no_other_request_on_its_connection(rig):
     gate = rig.directory / "gate"
     wake = ["sh", "-c", 'while [ -e "$0" ]; do sleep 0.01; done', str(gate)]
@@ -206,6 +213,7 @@ def test_a_slow_miss_holds_up_no_other_request_on_its_connection(rig):
 
 
 @pytest.mark.concurrent
+@on_both_servers
 def test_sigterm_stops_it_with_clients_attached_and_sends_them_no_error(rig):
     node = rig.single(size=GiB)
     idle = connect(node.uri())
@@ -231,6 +239,7 @@ def test_a_node_outlives_the_script_that_started_it(rig):
         os.kill(pid, signal.SIGKILL)
 
 
+@only_on_nbdkit
 def test_it_works_as_a_forked_daemon_with_relative_paths_and_closed_streams(rig):
     first, second = rig.pair()
     second.stop()

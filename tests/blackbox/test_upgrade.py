@@ -7,6 +7,9 @@ import pytest
 from rig.load import BLOCK, Journal, connect
 from rig.nodes import DORMOUSE, Etcd, MiB, await_in_sync, form_pair
 from rig.releases import RELEASED, UpgradableNode, start_gateway
+from rig.servers import only_on_nbdkit
+
+pytestmark = only_on_nbdkit
 
 JOURNAL_BYTES = 512 * MiB
 # Written once, beyond the journal. Only a full resync would look at it again.

@@ -31,11 +31,9 @@ void fuzz_sense(FuzzedDataProvider& input) {
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace dormouse::testing;
   static const auto kTarget = [] {
-    const std::map<std::string, void (*)(FuzzedDataProvider&)> targets{{"cache", fuzz_cache},
-                                                                       {"config", fuzz_config},
-                                                                       {"peer", fuzz_peer},
-                                                                       {"sense", fuzz_sense},
-                                                                       {"trace", fuzz_trace}};
+    const std::map<std::string, void (*)(FuzzedDataProvider&)> targets{
+        {"cache", fuzz_cache}, {"config", fuzz_config}, {"nbd", fuzz_nbd},
+        {"peer", fuzz_peer},   {"sense", fuzz_sense},   {"trace", fuzz_trace}};
     const char* name = std::getenv("DORMOUSE_FUZZ_TARGET");
     CHECK(name != nullptr && targets.contains(name));
     return targets.at(name);

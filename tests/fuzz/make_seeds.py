@@ -6,6 +6,7 @@ usage: make_seeds.py DIRECTORY
 
 import re
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -112,6 +113,39 @@ def sense_seeds():
     yield "descriptor-cut-short", bytes.fromhex("7201 001d 0000 000e 090c 00")
 
 
+def nbd_seeds():
+    """fuzz_nbd() takes whether TLS is required, the seed of its choices, and the client's bytes."""
+
+    def option(number, data=b""):
+        return struct.pack(">8sII", b"IHAVEOPT", number, len(data)) + data
+
+    def string(text):
+        return struct.pack(">I", len(text)) + text
+
+    def request(command, length, flags=0, offset=512):
+        return struct.pack(">IHHQQI", 0x25609513, flags, command, 7, offset, length)
+
+    flags = struct.pack(">I", 3)
+    contexts = string(b"data") + struct.pack(">I", 1) + string(b"base:allocation")
+    export = string(b"data") + struct.pack(">HHH", 2, 1, 2)
+    handshakes = {
+        "simple": option(1, b"data"),
+        "structured": option(8) + option(10, contexts) + option(7, export),
+    }
+    requests = {
+        "small": request(1, 16) + bytes(16) + b"".join(request(kind, 4096) for kind in range(3, 8)),
+        "large-reads": request(0, 5 << 20) + request(0, 3 << 20, flags=4) + request(0, 512),
+        "half-a-write": request(0, 512) + request(1, 2 << 20) + bytes(100),
+        "refused": request(1, 8, offset=1 << 63) + bytes(8) + request(99, 0) + request(2, 0),
+    }
+    for kind, handshake in handshakes.items():
+        for name, sent in requests.items():
+            yield f"{kind}-{name}", fuzz_input([False, 1], flags + handshake + sent)
+    questions = option(3) + option(9, contexts) + option(6, export) + option(2)
+    yield "questions-only", fuzz_input([False, 1], flags + questions)
+    yield "tls", fuzz_input([True, 1], flags + option(3) + option(5) + option(7, export))
+
+
 def encoded_seeds(target, name):
     """A text seed again, as other systems would save it."""
     text = (HERE / "seeds" / target / name).read_text()
@@ -124,6 +158,7 @@ def main(directory):
     for target, seeds in {
         "cache": cache_seeds(),
         "config": encoded_seeds("config", "cache-over-nbd.toml"),
+        "nbd": nbd_seeds(),
         "peer": peer_seeds(),
         "sense": sense_seeds(),
         "trace": encoded_seeds("trace", "plain.csv"),

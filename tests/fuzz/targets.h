@@ -11,6 +11,7 @@
 namespace dormouse::testing {
 
 void fuzz_cache(FuzzedDataProvider& input);
+void fuzz_nbd(FuzzedDataProvider& input);
 void fuzz_peer(FuzzedDataProvider& input);
 
 // The record's checksums are correct, since a fuzzer would never get past them otherwise.

@@ -14,6 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 DORMOUSE = str(ROOT / "build/bin/dormouse")
 PLUGIN = str(ROOT / "build/lib/nbdkit-dormouse-plugin.so")
+DEFAULT_SERVER = os.environ.get("DORMOUSE_SERVER", "nbdkit")
 KiB, MiB, GiB, TiB = (1024**power for power in (1, 2, 3, 4))
 
 
@@ -43,6 +44,7 @@ def process_figures(process):
         "own_bytes": sum(int(status[key].split()[0]) * 1024 for key in ("RssAnon", "RssShmem")),
         "peak_bytes": int(status["VmHWM"].split()[0]) * 1024,
         "cpu_seconds": (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK"),
+        "threads": int(status["Threads"]),
         "descriptors": len(os.listdir(f"/proc/{process.pid}/fd")),
     }
 
@@ -61,7 +63,8 @@ def toml_table(header, values):
 class Rig:
     """Owns every process and port of one test."""
 
-    def __init__(self, directory, logs_in=None):
+    def __init__(self, directory, logs_in=None, server=DEFAULT_SERVER):
+        self.server = server
         self.directory = Path(directory)
         self.log_directory = logs_in or self.directory
         self.memory = Path(tempfile.mkdtemp(prefix="dormouse-test-", dir="/dev/shm"))
@@ -188,6 +191,8 @@ class Node:
             "name": name,
             "listen": f"127.0.0.1:{rig.port()}",
             "run_dir": str(self.run_dir),
+            # The default is left out, since the last release does not know this key.
+            **({} if rig.server == "nbdkit" else {"server": rig.server}),
             **(node or {}),
         }
         self.cache = {
@@ -228,15 +233,12 @@ class Node:
     def command(self):
         if sanitized := os.environ.get("DORMOUSE_SANITIZED_BUILD"):
             # A node exits without joining its threads, on purpose.
+            options = f"report_thread_leaks=0:suppressions={ROOT}/tests/rig/tsan.supp"
+            start = ["setarch", "-R", "env", f"TSAN_OPTIONS={options}"]
+            if self.node.get("server") == "builtin":
+                return [*start, ROOT / sanitized / "bin/dormouse", "serve", "-c", self.path]
             runtime = run("gcc", "-print-file-name=libtsan.so").strip()
-            start = [
-                "setarch",
-                "-R",
-                "env",
-                f"LD_PRELOAD={runtime}",
-                f"TSAN_OPTIONS=report_thread_leaks=0:suppressions={ROOT}/tests/rig/tsan.supp",
-                "nbdkit",
-            ]
+            start += [f"LD_PRELOAD={runtime}", "nbdkit"]
             plugin = ROOT / sanitized / "lib/nbdkit-dormouse-plugin.so"
         elif self.socket:
             start, plugin = ["nbdkit"], PLUGIN

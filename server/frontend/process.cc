@@ -1,8 +1,7 @@
-#include "server/plugin/process.h"
+#include "server/frontend/process.h"
 
 #include <malloc.h>
 #include <semaphore.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -32,8 +31,6 @@ sigset_t only_hangup() {
 }
 
 }  // namespace
-
-void outlive_parent() { prctl(PR_SET_PDEATHSIG, 0); }
 
 void defer_hangup() {
   const sigset_t signals = only_hangup();

@@ -1,4 +1,4 @@
-#include "server/plugin/clients.h"
+#include "server/frontend/clients.h"
 
 #include <fcntl.h>
 #include <netdb.h>
@@ -6,28 +6,32 @@
 
 #include <array>
 
-#include "server/plugin/admission.h"
+#include "server/frontend/admission.h"
 
 namespace dormouse {
 namespace {
 
 constexpr size_t kMaxRememberedGateways = 4 * Admission::kMaxConnections;
 
-std::string host_at_other_end(int socket) {
-  sockaddr_storage address{};
-  socklen_t size = sizeof address;
-  const bool known = getpeername(socket, reinterpret_cast<sockaddr*>(&address), &size) == 0;
-  return known ? numeric_host_of(address, size) : "";
-}
-
 }  // namespace
 
-std::string numeric_host_of(const sockaddr_storage& address, socklen_t size) {
+ClientAddress ClientAddress::of_socket(int socket) {
+  ClientAddress peer;
+  getpeername(socket, reinterpret_cast<sockaddr*>(&peer.address), &peer.size);
+  return peer;
+}
+
+std::string ClientAddress::numeric_host() const {
   std::array<char, NI_MAXHOST> host{};
   const bool known = address.ss_family != AF_UNIX &&
                      getnameinfo(reinterpret_cast<const sockaddr*>(&address), size, host.data(),
                                  host.size(), nullptr, 0, NI_NUMERICHOST) == 0;
   return known ? host.data() : "";
+}
+
+std::string ClientAddress::name_for_log() const {
+  const std::string host = numeric_host();
+  return host.empty() ? "a client" : "the client at " + host;
 }
 
 void Client::drop() {
@@ -69,20 +73,14 @@ bool Clients::fence_earlier(GatewayTag tag) {
 
 Result<Client*> Clients::add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
                              int socket) {
-  // Without its socket a client could not be dropped, and would be sent errors at a failover.
-  if (socket < 0) return fail(Fault::refused, "nbdkit's --oldstyle and --single are not supported");
-  const std::string host = host_at_other_end(socket);
-  if (tag.gateway != 0) note_generation(tag, host);
-  const Instant deadline = runtime_.now() + 500ms;
-  while (tag.gateway != 0 && !fence_earlier(tag)) {
-    if (runtime_.now() > deadline)
-      return fail(Fault::not_serving, "the gateway's earlier writes are still in progress");
-    runtime_.sleep(1ms);
+  const std::string host = ClientAddress::of_socket(socket).numeric_host();
+  if (tag.gateway != 0) {
+    note_generation(tag, host);
+    if (!fence_earlier(tag)) return nullptr;
   }
   Descriptor own(fcntl(socket, F_DUPFD_CLOEXEC, 0));
   if (!own.valid()) return system_failure(errno, "cannot take another client");
-  // nbdkit does not turn keepalive on, so a host that died silently would hold its threads for
-  // ever.
+  // Without keepalive, a host that died silently would hold its connections for ever.
   keep_alive(own.get(), 30s, 9);
   const Lock lock(mutex_);
   // This check is under the same lock as the addition of the client. So a later generation either

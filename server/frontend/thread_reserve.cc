@@ -1,4 +1,4 @@
-#include "server/plugin/thread_reserve.h"
+#include "server/frontend/thread_reserve.h"
 
 #include <pthread.h>
 
@@ -7,13 +7,13 @@
 namespace dormouse {
 namespace {
 
-// This is enough for a peer's session, a compaction and several commands at once.
-constexpr size_t kReservedThreads = 24;
-
 class LentThread final : public Thread {
  public:
   explicit LentThread(std::future<void> done) : done_(std::move(done)) {}
-  ~LentThread() override { done_.wait(); }
+  ~LentThread() override {
+    if (done_.valid()) done_.wait();
+  }
+  void detach() override { done_ = {}; }
 
  private:
   std::future<void> done_;
@@ -23,7 +23,7 @@ class LentThread final : public Thread {
 
 bool ThreadReserve::is_full() {
   const Lock lock(mutex_);
-  return idle_ >= kReservedThreads;
+  return idle_ >= reserved_;
 }
 
 bool ThreadReserve::refill() {
@@ -78,7 +78,7 @@ void ThreadReserve::run_jobs() {
     std::exchange(job.body, nullptr)();
     {
       const Lock lock(mutex_);
-      needed = idle_ < kReservedThreads;
+      needed = idle_ < reserved_;
       if (needed) ++idle_;
     }
     job.done.set_value();

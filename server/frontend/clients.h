@@ -13,28 +13,27 @@
 
 namespace dormouse {
 
-// Returns an empty string for a Unix socket.
-std::string numeric_host_of(const sockaddr_storage& address, socklen_t size);
+// The address at the other end of a connection.
+struct ClientAddress {
+  static ClientAddress of_socket(int socket);
+  // Returns an empty string for a Unix socket.
+  std::string numeric_host() const;
+  std::string name_for_log() const;
+
+  sockaddr_storage address{};  // its family is AF_UNSPEC if the address is not known
+  socklen_t size = sizeof address;
+};
 
 // One NBD connection.
 struct Client {
   // Shuts the socket, so that the client sees a lost connection and no further reply.
   void drop();
 
-  // Runs a write, zero or trim, unless the client has been dropped.
-  template <class Change>
-  Status change(Change run) {
-    ++changes_in_progress;
-    Status outcome = dropped ? fail(Fault::not_serving, "dropped") : run();
-    --changes_in_progress;
-    return outcome;
-  }
-
   const Volume& volume;
   const bool read_only;
   GatedPort port;
   const GatewayTag tag;
-  const Descriptor socket;  // a duplicate, which stays valid after nbdkit closes its own
+  const Descriptor socket;  // a duplicate, which stays valid after the server closes its own
   std::atomic<bool> dropped = false;
   std::atomic<int> changes_in_progress = 0;
 };
@@ -44,9 +43,10 @@ class Clients {
   explicit Clients(Runtime& runtime) : runtime_(runtime) {}
 
   // Adds a client that Admission has let in. If the client is a gateway, the connections of its
-  // earlier generations are dropped first and their changes are awaited, so that a write which the
-  // gateway has given up on cannot land after a newer one. Earlier generations are refused from
-  // then on, so that a gateway which has been replaced stays out.
+  // earlier generations are dropped first. While any of those has a change in progress, the result
+  // is null and the caller tries again, so that a write which the gateway has given up on cannot
+  // land after a newer one. Earlier generations are refused from then on, so that a gateway which
+  // has been replaced stays out.
   Result<Client*> add(const Volume& volume, bool read_only, GatedPort port, GatewayTag tag,
                       int socket);
   void remove(const Client* client);

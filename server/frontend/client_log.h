@@ -9,18 +9,14 @@ namespace dormouse {
 
 class ClientLog {
  public:
+  static constexpr size_t kMaxLineBytes = 400;
+
   explicit ClientLog(Runtime& runtime) : runtime_(runtime) {}
 
-  // Intercepts the errors that nbdkit would send to the system log. Once nbdkit is running, those
-  // are all about clients. Call this before nbdkit accepts a client.
-  void capture_nbdkit_errors();
   // `message` may hold text from the client.
   void note(std::string_view message);
   // Once a minute has passed, logs how many messages were left out during that minute.
   void report_omissions();
-
-  // Call this when nbdkit is about to log, on this thread, an error that has already been reported.
-  static void ignore_next_nbdkit_error();
 
  private:
   Runtime& runtime_;

@@ -13,7 +13,8 @@ namespace dormouse {
 
 class ThreadReserve final : public Runtime {
  public:
-  explicit ThreadReserve(LogSink sink) : system_(make_system_runtime(std::move(sink))) {}
+  ThreadReserve(size_t reserved, LogSink sink)
+      : reserved_(reserved), system_(make_system_runtime(std::move(sink))) {}
 
   // Starts idle threads until the reserve is full. Returns false if the system refuses a thread. Do
   // not call this before nbdkit has forked, since threads do not survive a fork.
@@ -42,6 +43,7 @@ class ThreadReserve final : public Runtime {
   Job await_job();
   bool is_full();
 
+  const size_t reserved_;  // how many idle threads to keep
   const std::unique_ptr<Runtime> system_;
   Mutex mutex_;
   const std::unique_ptr<Condition> job_added_ = system_->make_condition();

@@ -1,4 +1,4 @@
-#include "server/plugin/host_limits.h"
+#include "server/frontend/host_limits.h"
 
 #include <pthread.h>
 #include <sys/resource.h>
