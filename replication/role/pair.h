@@ -18,6 +18,7 @@
 #include "replication/role/peer_handler.h"
 #include "replication/role/promotion.h"
 #include "replication/role/supervisor.h"
+#include "replication/session/gated_port.h"
 
 namespace dormouse {
 
@@ -36,6 +37,8 @@ class Pair {
   ~Pair() { abort(); }
 
   Gate& gate() { return gate_; }
+  // The port for a client that the gate has admitted in `term`.
+  GatedPort port(Term term) { return {gate_, dispatcher_, term}; }
   PairStatus status() const { return reporter_.status(); }
   // These values let a gateway tell whether answered writes may have been lost. See PairState.
   struct History {
@@ -92,6 +95,7 @@ class Pair {
   PairCommands commands_;
   Worker housekeeper_;
   Supervisor supervisor_;
+  Dispatcher dispatcher_{context_, gate_};
 };
 
 }  // namespace dormouse

@@ -1,7 +1,5 @@
 #include "replication/session/gate.h"
 
-#include "replication/session/dispatcher.h"
-
 namespace dormouse {
 namespace {
 constexpr uint64_t kNoRecord = 0;  // a sequence number that every replica has confirmed
@@ -24,12 +22,7 @@ class Gate::TermMirror final : public Mirror {
 };
 
 Gate::Gate(PairContext& context)
-    : context_(context),
-      engine_(context.engine),
-      changed_(context.runtime.make_condition()),
-      dispatcher_(std::make_unique<Dispatcher>(context, *this)) {}
-
-Gate::~Gate() = default;
+    : context_(context), engine_(context.engine), changed_(context.runtime.make_condition()) {}
 
 Gate::View Gate::view() const {
   const Lock lock(mutex_);
@@ -292,11 +285,5 @@ bool Gate::holding() const {
   const View seen = view();
   return seen.term != 0 && seen.peer_required && !seen.caught_up;
 }
-
-void GatedPort::submit(const IoRequest& request, IoCompletion& completion) {
-  gate_.dispatcher().submit(term_, request, completion);
-}
-
-void GatedPort::unplug() { gate_.dispatcher().unplug(); }
 
 }  // namespace dormouse

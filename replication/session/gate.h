@@ -18,8 +18,6 @@
 
 namespace dormouse {
 
-class Dispatcher;
-
 // One unbroken period of serving. A connection belongs to the term in which it was admitted, and
 // gets no answer once that term has ended.
 using Term = uint64_t;
@@ -27,13 +25,11 @@ using Term = uint64_t;
 class Gate {
  public:
   explicit Gate(PairContext& context);
-  ~Gate();
 
   // Returns the present term, if the node takes clients.
   Result<Term> admit() const;
   // Does the request on the caller's thread. Front ends reach this through a GatedPort.
   Status execute(Term term, const IoRequest& request);
-  Dispatcher& dispatcher() { return *dispatcher_; }
 
   // The steps of the commonest requests, for the dispatcher. Only finish_write() waits. Where a
   // step declines, execute() or finish_write() must decide instead.
@@ -124,23 +120,6 @@ class Gate {
   bool disks_kept_ GUARDED_BY(mutex_) = false;
   Instant lease_ GUARDED_BY(mutex_);
   RangeSet disowned_ GUARDED_BY(mutex_);
-  const std::unique_ptr<Dispatcher> dispatcher_;
-};
-
-// The IoPort of one client, which was admitted in `term`. Beyond what the engine's own port
-// promises, a write that completes is on the standby too if that is a member, and on the disks if
-// the volume's mode says so. Once the term has ended, every request fails with Fault::not_serving.
-class GatedPort final : public IoPort {
- public:
-  GatedPort(Gate& gate, Term term) : gate_(gate), term_(term) {}
-  void submit(const IoRequest& request, IoCompletion& completion) override;
-  void unplug() override;
-  Status execute(const IoRequest& request) override { return gate_.execute(term_, request); }
-  Term term() const { return term_; }
-
- private:
-  Gate& gate_;
-  const Term term_;
 };
 
 }  // namespace dormouse

@@ -8,7 +8,7 @@
 #include <list>
 #include <map>
 
-#include "replication/session/gate.h"
+#include "replication/session/gated_port.h"
 #include "server/protocol/export_label.h"
 
 namespace dormouse {

@@ -48,7 +48,7 @@ Result<Client*> open_export(NodeProcess& process, const std::string& asked_name,
   Client* client = nullptr;
   const Status added = without_exceptions([&]() -> Status {
     TRY_ASSIGN(client, process.clients().add(*volume, settings->read_only,
-                                             GatedPort(process.gate(), term), name.tag, socket));
+                                             process.node().pair().port(term), name.tag, socket));
     return {};
   });
   if (client != nullptr) return client;

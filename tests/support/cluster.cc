@@ -357,7 +357,7 @@ Result<size_t> Cluster::await_active(bool in_sync, Duration limit) {
 
 // Both front ends' ways of asking are used, at random.
 Status Cluster::send(Life& life, Term term, const IoRequest& request) {
-  GatedPort port(life.pair->gate(), term);
+  GatedPort port = life.pair->port(term);
   return chance(random(), 60) ? submit_and_wait(*life.process, port, request)
                               : port.execute(request);
 }

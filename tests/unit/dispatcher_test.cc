@@ -12,7 +12,7 @@ namespace {
 class Burst {
  public:
   Burst(Cluster& cluster, size_t node)
-      : cluster_(cluster), port_(gate_of(cluster, node), *gate_of(cluster, node).admit()) {}
+      : cluster_(cluster), port_(admit(*cluster.machine(node).life->pair)) {}
   ~Burst() {
     for (Entry& entry : entries_) std::ignore = entry.completion.wait();
   }
@@ -66,9 +66,7 @@ class Burst {
     AwaitedCompletion completion;
   };
 
-  static Gate& gate_of(Cluster& cluster, size_t node) {
-    return cluster.machine(node).life->pair->gate();
-  }
+  static GatedPort admit(Pair& pair) { return pair.port(*pair.gate().admit()); }
   AwaitedCompletion& submit(const IoRequest& request, Entry& entry) {
     const Instant before = cluster_.runtime.now();
     port_.submit(request, entry.completion);

@@ -51,8 +51,8 @@ class SsdBench {
     AwaitedCompletion completion;
   };
   Read& submit(Range range) {
-    Gate& gate = cluster_.machine(0).life->pair->gate();
-    GatedPort port(gate, *gate.admit());
+    Pair& pair = *cluster_.machine(0).life->pair;
+    GatedPort port = pair.port(*pair.gate().admit());
     Read& read = reads_.emplace_back(cluster_.runtime, range);
     const Instant before = cluster_.runtime.now();
     port.submit(IoRequest::read(range, read.buffer.span()), read.completion);

@@ -157,7 +157,8 @@ TEST_P(LivePair, ServesUnalignedLoadThroughDrainsVerifiesAndSwitchovers) {
     for (size_t node = 0;; node = 1 - node, std::this_thread::yield()) {
       Gate& gate = nodes.at(node).pair->gate();
       Result<Term> term = gate.admit();
-      if (Status outcome = term.ok() ? send(GatedPort(gate, *term), request) : term.status();
+      if (Status outcome =
+              term.ok() ? send(nodes.at(node).pair->port(*term), request) : term.status();
           !outcome.is(Fault::not_serving))
         return outcome;
     }
