@@ -29,7 +29,8 @@ class RelayBackend::Session final : public NbdSession {
       serving_ = backend_.has_had_client_ = true;
       ++backend_.clients_;
     }
-    return NbdOffer{.abilities = backend_.relay_.info().value()};
+    const NbdExport& abilities = backend_.relay_.info().value();
+    return NbdOffer{.abilities = abilities};
   }
 
   void submit(NbdTask& task) override {

@@ -48,6 +48,8 @@ def snapshot(rig):
 )
 def test_bad_configuration_is_named_and_nothing_is_written(rig, old, new, complaint):
     node = Node(rig, "a", size=MiB)
+    node.node.pop("server", None)  # it would shift the line numbers
+    node.save()
     node.path.write_text(node.path.read_text().replace(old, new))
     before = snapshot(rig)
     assert re.search(complaint, node.do("format", fails=True))

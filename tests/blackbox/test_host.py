@@ -135,7 +135,8 @@ def test_limits_of_the_kernel_and_of_control_groups_are_heeded(rig, root):
     }
     groups = rig.directory / "cgroup"
     groups.mkdir()
-    (groups / "pids.current").write_text("950")
+    # Under nbdkit, a client's own threads count towards the limit too.
+    (groups / "pids.current").write_text("950" if rig.server == "nbdkit" else "970")
     (groups / "memory.current").write_text(str(1000 * MiB))
     (groups / "memory.max").write_text(str(1001 * MiB))
     files = {rig.directory / Path(path).name: texts for path, texts in kernel.items()}

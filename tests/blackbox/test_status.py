@@ -230,6 +230,7 @@ def test_reload_notices_a_change_of_any_key(rig):
         "tcp": "transport",
         "mirror": "flush",
         "shared": "topology",
+        "builtin" if rig.server == "nbdkit" else "nbdkit": "server",
     }
     value_of = {key: value for value, keys in values.items() for key in keys.split()}
     value_of["listen"] = "127.0.0.8"
