@@ -19,9 +19,17 @@ class THREAD_ANNOTATION(capability("mutex")) Mutex {
  public:
   void lock() THREAD_ANNOTATION(acquire_capability()) { native_.lock(); }
   void unlock() THREAD_ANNOTATION(release_capability()) { native_.unlock(); }
+  // For a thread that must not wait. It outlasts a holder that needs only a microsecond or so.
+  bool try_lock_briefly() THREAD_ANNOTATION(try_acquire_capability(true)) {
+    for (int attempt = 0; attempt < kBriefAttempts; ++attempt) {
+      if (native_.try_lock()) return true;
+    }
+    return false;
+  }
   std::mutex& native() { return native_; }
 
  private:
+  static constexpr int kBriefAttempts = 100;
   std::mutex native_;
 };
 
@@ -30,6 +38,7 @@ class THREAD_ANNOTATION(scoped_lockable) Lock {
   explicit Lock(Mutex& mutex) THREAD_ANNOTATION(acquire_capability(mutex)) : mutex_(mutex) {
     mutex_.lock();
   }
+  Lock(Mutex& mutex, std::adopt_lock_t) REQUIRES(mutex) : mutex_(mutex) {}
   ~Lock() THREAD_ANNOTATION(release_capability()) { mutex_.unlock(); }
   Lock(const Lock&) = delete;
   Lock& operator=(const Lock&) = delete;

@@ -62,7 +62,7 @@ template <class T>
 class [[nodiscard]] Result {
  public:
   template <class U = T, std::enable_if_t<std::is_convertible_v<U, T>, bool> = true>
-  Result(U&& value) : value_(std::forward<U>(value)) {}
+  Result(U&& value) : value_(std::in_place, std::forward<U>(value)) {}
   Result(Status error) : status_(std::move(error)) { CHECK(!status_.ok()); }
 
   bool ok() const { return status_.ok(); }

@@ -79,6 +79,7 @@ void WorkerPool::add_threads() {
     const Lock lock(mutex_);
     if (thread) {
       threads_.push_back(std::move(thread));
+      has_thread_ = true;
     } else if (--thread_count_ > 0) {
       return;
     } else {

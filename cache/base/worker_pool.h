@@ -35,6 +35,8 @@ class WorkerPool {
   // Queues the job. The queue has no bound of its own, since each caller bounds its requests. This
   // waits only if the pool has no thread and the system can give it none; the caller then works.
   void run(LaneId lane, Job job);
+  // Once this is true, run() never waits.
+  bool has_thread() const { return has_thread_; }
 
  private:
   struct Lane {
@@ -56,6 +58,7 @@ class WorkerPool {
   const char* const thread_name_;
   const size_t max_threads_;
   std::atomic<size_t> calls_in_progress_ = 0;  // of run()
+  std::atomic<bool> has_thread_ = false;
 
   Mutex mutex_;
   const std::unique_ptr<Condition> job_ready_;

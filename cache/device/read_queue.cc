@@ -24,6 +24,15 @@ Uring open_uring_for_reads(unsigned entries) {
   return ring && (ring->features & IORING_FEAT_RW_CUR_POS) != 0 ? std::move(ring) : nullptr;
 }
 
+// A system call filter may let a ring be made, and then forbid its use.
+bool takes_requests(io_uring* ring) {
+  io_uring_prep_nop(io_uring_get_sqe(ring));
+  io_uring_cqe* entry = nullptr;
+  if (io_uring_submit(ring) != 1 || io_uring_wait_cqe(ring, &entry) != 0) return false;
+  io_uring_cqe_seen(ring, entry);
+  return true;
+}
+
 }  // namespace
 
 ReadQueue::~ReadQueue() {
@@ -61,7 +70,7 @@ bool ReadQueue::ensure_running() {
   auto running = std::make_unique<Running>();
   if (!running->doorbell.valid()) return false;
   running->ring = open_uring_for_reads(kDepth + 1);  // one entry watches the doorbell
-  forbidden_ = !running->ring;
+  forbidden_ = !running->ring || !takes_requests(running->ring.get());
   if (forbidden_) return false;
   running_ = std::move(running);
   try {

@@ -76,12 +76,20 @@ Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
   return {};
 }
 
-// Closing a device can hang like any other call, so it happens on an I/O thread.
+// An NBD device may be repeating its unflushed writes. Closing it then would leave a write in flight
+// that nobody knows of, so the writes are abandoned first, which waits for that one. Both steps can
+// hang like any other call, so they happen on an I/O thread. A hung disk accepts no call, and keeps
+// its devices until the next attempt.
 void Disk::drop_devices() {
   device_.set(nullptr);
   if (devices_.empty()) return;
-  threads_.run(Kind::read, runtime_.now() + io_timeout_,
-               [closed_with_this = std::exchange(devices_, {})] { return Status(); });
+  const auto dropped = std::make_shared<Shared<Devices>>();
+  dropped->set(std::exchange(devices_, {}));
+  threads_.run(Kind::read, runtime_.now() + io_timeout_, [dropped] {
+    for (const auto& device : dropped->exchange({})) device->abandon_unflushed();
+    return Status();
+  });
+  devices_ = dropped->exchange({});
 }
 
 void Disk::close() {
@@ -101,6 +109,10 @@ void Disk::mark_down(State state, const Status& why) {
 }
 
 Status Disk::reopen() {
+  {
+    const IoGuard writer(writer_);
+    drop_devices();  // a device that is still open holds the lock on its file
+  }
   TRY_ASSIGN(auto device, open_within(runtime_, threads_, io_timeout_, info().name, reopen_));
   const IoGuard writer(writer_);
   if (closed_) return fail(Fault::not_serving, "{} is closed", info().name);
@@ -127,7 +139,7 @@ bool Disk::release_by(Instant deadline) {
   if (!unflushed_) return true;
   ++failed_flushes_;  // so that the data of the unflushed writes stays dirty
   if (!threads_.await_abandoned(deadline)) return false;
-  if (const auto device = device_.get()) device->abandon_unflushed();
+  for (const auto& device : devices_) device->abandon_unflushed();
   return true;
 }
 
@@ -176,7 +188,7 @@ Status Disk::call(Kind kind, Request request, Duration extra_time) {
   const Instant deadline = spinning_by() + io_timeout_ + extra_time;
   // A started read does not keep its device open, so closing the device must be able to end it.
   IoThreads::Starter starter;
-  if (request.start && device->info().cancels_reads)
+  if (request.start && device->info().cancels_reads && state_ == State::working)
     starter = [&](Device::ReadDone done) { return request.start(*device, std::move(done)); };
   std::optional<Status> outcome = threads_.run(
       kind, deadline, [device, run = std::move(request.run)] { return run(*device); }, starter);

@@ -157,6 +157,7 @@ class Disk {
     std::function<bool(Device&, Device::ReadDone)> start;
   };
   using Kind = IoThreads::Kind;
+  using Devices = std::vector<std::shared_ptr<Device>>;
 
   void attach(std::unique_ptr<Device> device);
   void describe(DeviceInfo volume);
@@ -199,7 +200,7 @@ class Disk {
   IoLock writer_;  // guards the members below that are neither atomic nor Shared
   // Earlier devices and descriptions are kept, because the first device holds the lock on the file,
   // and a caller may still have a reference from info().
-  std::vector<std::shared_ptr<Device>> devices_;
+  Devices devices_;
   std::list<DeviceInfo> infos_;
   Ranges sample_ranges_;
   uint32_t stale_samples_ = 0;  // a bit for each sample whose range has been written

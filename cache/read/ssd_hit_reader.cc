@@ -74,14 +74,13 @@ bool SsdHitReader::locate(Hit& hit) {
 
 bool SsdHitReader::locate_in_log_or_sets(Hit& hit) {
   bool overlaps_log = false;
-  if (!store_.log.empty()) {
-    store_.log.with_index([&](const auto& index) {
-      index.for_each(hit.blocks, [&](Range part, const LogEntry& entry) {
-        overlaps_log = true;
-        if (part.contains(hit.pages) && entry.kind == RecordKind::data) hit.log_entry = entry;
-      });
+  const auto look_up = [&](const auto& index) {
+    index.for_each(hit.blocks, [&](Range part, const LogEntry& entry) {
+      overlaps_log = true;
+      if (part.contains(hit.pages) && entry.kind == RecordKind::data) hit.log_entry = entry;
     });
-  }
+  };
+  if (!store_.log.empty() && !store_.log.try_with_index(look_up)) return false;
   std::optional<uint64_t> offset;
   if (hit.log_entry) {
     offset = store_.log.area().device_offset(hit.log_entry->stored_pages());

@@ -6,6 +6,7 @@ Log::Log(Runtime& runtime, const LogArea& area, uint64_t cache_id, const LogMark
     : area_(area),
       cache_id_(cache_id),
       incarnation_(marks.incarnation + 1),
+      tail_(marks.tail),
       append_lock_(runtime),
       frame_buffer_(area.max_frame_bytes()),
       room_made_(runtime.make_condition()),
@@ -226,7 +227,7 @@ Status Log::read(const LogExtent& extent, MutableBytes out) const {
 
 Result<Bytes> Log::check_payload(const LogEntry& entry, Bytes pages, const Status& read) const {
   // The tail is checked after the read, because the space may have been reused during the read.
-  if (position().tail > entry.position) return fail(Fault::refused, "the record has moved");
+  if (tail_ > entry.position) return fail(Fault::refused, "the record has moved");
   if (!read.ok()) return Status(Fault::io, read.message());
   const Bytes payload = pages.subspan(entry.position % kPageBytes, entry.record_range.size());
   const Record record{.address = entry.record_range.begin,
@@ -272,7 +273,7 @@ void Log::advance(const LogMarks& stored) {
   }
   // Invariant 2.
   CHECK(stored.tail == (frames_.empty() ? position_.head : frames_.front().position));
-  position_.tail = stored.tail;
+  tail_ = position_.tail = stored.tail;
   position_.has_flush_marker |= stored.durable >= records_end_;
   durable_ = std::max(durable_, stored.durable);
   fullness_ = share_of(position_.head - position_.tail, record_count_);

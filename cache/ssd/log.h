@@ -102,6 +102,14 @@ class Log {
     const Lock lock(mutex_);
     return visit(index_);
   }
+  // The same for a thread that must not wait. It returns false instead while the index is busy.
+  template <class Visitor>
+  bool try_with_index(Visitor visit) const {
+    if (!mutex_.try_lock_briefly()) return false;
+    const Lock lock(mutex_, std::adopt_lock);
+    visit(index_);
+    return true;
+  }
   // Removes from the index the entries for `range` that are older than position `before`. The
   // caller has stored their data in a lower tier, or is discarding it. A crash brings the entries
   // back until a checkpoint has moved the tail past them.
@@ -153,6 +161,7 @@ class Log {
   const uint64_t incarnation_;
   std::atomic<double> fullness_ = 0;
   std::atomic<bool> index_empty_ = true;  // changes only under mutex_
+  std::atomic<uint64_t> tail_;            // a copy of position_.tail, for readers
 
   IoLock append_lock_;   // held while a frame is written
   Buffer frame_buffer_;  // guarded by append_lock_

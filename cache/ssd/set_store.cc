@@ -112,7 +112,8 @@ bool SetStore::locate(Range blocks, Location& found) {
   const Range set = set_of(blocks.begin);
   const uint64_t count = blocks.size() / geometry_.block_bytes;
   if (!set.contains(blocks) || count > Location::kMaxBlocks) return false;
-  const Lock lock(mutex_);
+  if (!mutex_.try_lock_briefly()) return false;
+  const Lock lock(mutex_, std::adopt_lock);
   const std::optional<Slot> slot = table_.find(set.begin);
   if (!slot) return false;
   const uint64_t first = table_.index_of(blocks.begin);

@@ -67,7 +67,7 @@ class SetStore {
     std::array<uint32_t, kMaxBlocks> checksums{};
   };
   // Finds the blocks and touches their set. Returns false unless all are present, in one set, and
-  // no more than kMaxBlocks. It never waits.
+  // no more than kMaxBlocks. It never waits, so it also returns false while the table is busy.
   bool locate(Range blocks, Location& found);
   // Returns true if `data`, which was read after locate(), is what the blocks held at the lookup.
   // The caller has kept writers away, and the log had nothing for the blocks, so store() cannot

@@ -4,8 +4,9 @@
 //   request                                  runs on               completes on
 //   a read that DRAM holds                   the caller's thread   the same
 //   a write that finds room, on one node     the caller's thread   the same
-//   the same, with a standby in sync         the caller's thread   the thread that reads
-//   acknowledgements anything else                            a worker              that worker
+//   the same, with a standby in sync         the caller's thread   the worker that awaits replies
+//   a small read that the SSD holds          the caller's thread   the SSD's thread
+//   anything else                            a worker              that worker
 //
 // A worker runs Gate::execute(), so whatever is unusual is decided in one place. Any thread may
 // call the dispatcher. Every request must have completed, and every call have returned, before the

@@ -76,16 +76,16 @@ Result<RequestHeader> parse_request(std::string_view input, const NbdTerms& term
   const auto command = read_big_endian<uint16_t>(input, 6);
   const auto offset = read_big_endian<uint64_t>(input, 16);
   const auto length = read_big_endian<uint32_t>(input, 24);
-  const std::optional<Kind> kind =
-      command < kKindOfCommand.size() ? kKindOfCommand.at(command) : std::nullopt;
+  const bool known = command < kKindOfCommand.size() && kKindOfCommand.at(command).has_value();
+  const Kind kind = known ? kKindOfCommand.at(command).value_or(Kind::flush) : Kind::flush;
   if (kind == Kind::write && length > kMaxToleratedBytes)
     return fail(Fault::invalid, "it sent a write of {}", format_size(length));
 
   RequestHeader request{.cookie = read_big_endian<uint64_t>(input, 8),
-                        .kind = kind.value_or(Kind::flush),
+                        .kind = kind,
                         .flags = read_big_endian<uint16_t>(input, 4),
                         .disconnects = command == kDisconnect};
-  request.refusal = kind ? refusal_of(request, offset, length, terms) : EINVAL;
+  request.refusal = known ? refusal_of(request, offset, length, terms) : EINVAL;
   if (request.refusal == 0 && kind != Kind::flush) {
     request.range = Range::sized(offset, length);
   } else if (kind == Kind::write) {

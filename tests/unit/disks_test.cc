@@ -185,6 +185,42 @@ TEST(HungDisk, AWriteThatLandsLateUndoesNoNewerOne) {
   });
 }
 
+// Stands for an NBD device whose server has restarted, and is slow to take a repeated write.
+class RepeatingDevice final : public Device {
+ public:
+  RepeatingDevice(Runtime& runtime, Instant lands_at)
+      : Device({"repeating", "repeating", kDiskBytes, 512}),
+        runtime_(runtime),
+        lands_at_(lands_at) {}
+  Status flush() override { return {}; }
+  void abandon_unflushed() override { runtime_.sleep(lands_at_ - runtime_.now()); }
+
+ private:
+  Status read_sectors(uint64_t /*offset*/, MutableBytes /*out*/) override { return {}; }
+  Status write_sectors(uint64_t /*offset*/, Bytes /*data*/) override { return {}; }
+
+  Runtime& runtime_;
+  const Instant lands_at_;
+};
+
+TEST(HungDisk, ClosingItsDeviceDoesNotHideAWriteThatIsBeingRepeated) {
+  with_shelf(1, [](Shelf& shelf) {
+    Runtime& runtime = shelf.runtime;
+    const Instant lands_at = runtime.now() + 5min;
+    const auto open = [&] { return std::make_unique<RepeatingDevice>(runtime, lands_at); };
+    Disk disk(runtime, open()->info(), open(),
+              std::make_shared<Spindle>(runtime, nullptr, SleepSettings()), 30s, open);
+    {
+      const IoGuard writer(disk.writer());
+      ASSERT_OK(disk.write({0, 512}, text_bytes(std::string(512, 'x')), WakeReason::opportunity));
+    }
+    disk.mark_down(Disk::State::unreadable, fail(Fault::io, "no sector can be read"));
+    EXPECT_FALSE(disk.release_by(runtime.now() + 1s));
+    disk.release();
+    EXPECT_GE(runtime.now(), lands_at);
+  });
+}
+
 TEST(HungDisk, HoldsUpNeitherAStopNorAStart) {
   with_shelf(2, [](Shelf& shelf) {
     ASSERT_OK(shelf.write(kImpaired, {0, MiB}));
