@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from bench.at_rest import footprint
-from bench.in_guests import kernel, rdma
+from bench.in_guests import drbd, kernel, rdma
 from bench.in_process import hits, modelled
 from bench.pairs import endurance, failover, soak
 from bench.targets import ROW_NAMES, SERVERS, targets
@@ -25,15 +25,13 @@ def add_list_option(parser, flag, choices):
             raise argparse.ArgumentTypeError(f"unknown: {', '.join(sorted(unknown))}")
         return words
 
-    explanation = f"for targets; some of {', '.join(choices)}"
+    explanation = f"some of {', '.join(choices)}"
     parser.add_argument(flag, type=parse, default=choices, metavar="WORD,...", help=explanation)
 
 
 def main():
-    parts = {
-        part.__name__: part
-        for part in (targets, hits, modelled, footprint, failover, rdma, kernel, endurance, soak)
-    }
+    usual = (targets, hits, modelled, footprint, failover, rdma, kernel, drbd)
+    parts = {part.__name__: part for part in (*usual, endurance, soak)}
     parser = argparse.ArgumentParser(prog="tests/bench/run")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=2, help="for each fio job")

@@ -1,113 +1,27 @@
-"""Runs in a guest: exports one cache over the slow disk through nbdkit, and runs the server jobs."""
+"""Runs in a guest, and measures one cache on the server jobs."""
 
-import json
 import sys
-from pathlib import Path
 
-from bench.fio import fio_command, iops, write_and_check
+from bench.server_jobs import (
+    KERNEL_CACHES,
+    dormouse_settings,
+    export_device,
+    make_devices,
+    run_jobs,
+)
 from rig.guests import SHARE
-from rig.nodes import MiB, Rig, run, wait_for
-
-DATA_BYTES = 128 * MiB
-MEMORY_BYTES = 32 * MiB
-SLOW, FAST, METADATA = "/dev/mapper/slow", "/dev/ram0", "/dev/ram1"
-JOBS = {
-    "file server": ["--rwmixread=33", "--bssplit=4k/20:16k/30:64k/50", "--fsync=64"],
-    "mail server": ["--rwmixread=50", "--bssplit=4k/50:16k/50", "--fsync=2"],
-    "web server": ["--rwmixread=91", "--bssplit=4k/30:16k/60:64k/10"],
-    "OLTP": ["--rwmixread=67", "--bs=8k", "--fsync=4"],
-}
+from rig.nodes import Rig
 
 
-def device_mapper(name, target):
-    sectors = Path("/sys/block/vda/size").read_text().strip()
-    run("dmsetup", "--noudevsync", "create", name, "--table", f"0 {sectors} {target}")
-    run("dmsetup", "mknodes")
-    return f"/dev/mapper/{name}"
-
-
-def bcache():
-    run("make-bcache", "--writeback", "--bucket", "64k", "-B", SLOW, "-C", FAST)
-    for device in (SLOW, FAST):
-        Path("/sys/fs/bcache/register").write_text(device)
-    wait_for(Path("/sys/block/bcache0/bcache/cache").exists)
-    # Emulation makes any SSD look congested, and bcache would then bypass it.
-    for kind in ("read", "write"):
-        Path(f"/sys/block/bcache0/bcache/cache/congested_{kind}_threshold_us").write_text("0")
-    return "/dev/bcache0"
-
-
-KERNEL_CACHES = {
-    "bcache": bcache,
-    "dm-cache": lambda: device_mapper(
-        "cached", f"cache {METADATA} {FAST} {SLOW} 128 1 writeback smq 0"
-    ),
-    "dm-writecache": lambda: device_mapper("cached", f"writecache s {SLOW} {FAST} 4096 0"),
-}
-
-
-def export(rig, cache):
-    if cache == "Dormouse":
-        settings = {"device": FAST, "size": "256MiB", "memory": MEMORY_BYTES}
-        return rig.single(
-            cache=settings, volumes=[{"backing": SLOW, "power": {"driver": "none"}}]
-        ).uri()
-    uri = rig.nbdkit("export", "file", KERNEL_CACHES[cache]())
-    # nbdkit reads through the page cache, which gets as much memory as Dormouse has.
-    run("mount", "-t", "cgroup2", "none", "/sys/fs/cgroup")
-    Path("/sys/fs/cgroup/cgroup.subtree_control").write_text("+memory")
-    group = Path("/sys/fs/cgroup/export")
-    group.mkdir()
-    (group / "memory.high").write_text(str(MEMORY_BYTES))
-    (group / "cgroup.procs").write_text(str(rig.processes[-1].pid))
-    return uri
-
-
-def disk_traffic():
-    fields = [int(field) for field in Path("/sys/block/vda/stat").read_text().split()]
-    # An empty flush counts as a write here.
-    return fields[0] + fields[4], 512 * (fields[2] + fields[6])
-
-
-def measure(uri, job, seconds):
-    load = ["--rw=randrw", "--iodepth=8", "--random_distribution=zipf:0.9", f"--size={DATA_BYTES}"]
-    before = disk_traffic()
-    rate = iops(uri, load + job, seconds)
-    requests, moved = (after - start for after, start in zip(disk_traffic(), before))
-    return {"iops": rate, "requests": requests / seconds, "bytes": moved / seconds}
-
-
-def main(cache, rounds, seconds):
-    run("modprobe", "brd", "rd_nr=2", f"rd_size={256 * 1024}")
-    run(
-        "modprobe",
-        "-a",
-        "virtio_blk",
-        "dm-delay",
-        "dm-cache",
-        "dm-cache-smq",
-        "dm-writecache",
-        "bcache",
-    )
-    device_mapper("slow", "delay /dev/vda 0 8")
-    with Rig("/run", logs_in=SHARE) as rig:
-        uri = export(rig, cache)
-        for warming in ("randwrite", "randread"):
-            run(
-                *fio_command(
-                    uri,
-                    f"--rw={warming}",
-                    "--bs=256k",
-                    "--iodepth=4",
-                    f"--size={DATA_BYTES}",
-                    "--end_fsync=1",
-                )
-            )
-        results = {
-            name: [measure(uri, job, seconds) for _ in range(rounds)] for name, job in JOBS.items()
-        }
-        write_and_check(uri, "--size=8m")
-    (SHARE / f"{cache}.json").write_text(json.dumps(results))
+def main(contender, rounds, seconds):
+    """`contender` is one of the kernel's caches, or the NBD server that Dormouse is to use."""
+    make_devices()
+    with Rig("/run", logs_in=SHARE, server=contender) as rig:
+        if contender in KERNEL_CACHES:
+            uri = export_device(rig, KERNEL_CACHES[contender]())
+        else:
+            uri = rig.single(**dormouse_settings()).uri()
+        (SHARE / "results").write_text(run_jobs(uri, rounds, seconds))
 
 
 main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))

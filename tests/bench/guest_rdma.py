@@ -6,16 +6,16 @@ import sys
 from bench.fio import iops
 from rig.guests import SHARE
 from rig.nodes import Rig
-from rig.soft_roce import SIZE, bring_up, hear, start_half, tell
+from rig.two_guests import SIZE, bring_up_soft_roce, hear, start_half, tell
 
-guest, rounds = sys.argv[1], int(sys.argv[2])
-bring_up(guest)
-with Rig("/run", logs_in=SHARE) as rig:
-    node = start_half(rig, guest, "pair", 1, transport="rdma")
+guest, server, rounds = sys.argv[1], sys.argv[2], int(sys.argv[3])
+bring_up_soft_roce(guest)
+with Rig("/run", logs_in=SHARE, server=server) as rig:
+    node = start_half(rig, guest, "pair", 1, {"transport": "rdma"})
     if guest == "a":
         counters = [node.status()["peer"]["mirror"]]
         for _ in range(rounds):
             iops(node.uri(), ["--rw=randwrite", "--iodepth=32", f"--size={SIZE}"], 3)
             counters.append(node.status()["peer"]["mirror"])
-        tell("counters", json.dumps(counters))
-    hear("counters")
+        tell("results", json.dumps(counters))
+    hear("results")

@@ -6,7 +6,7 @@ import sys
 from rig.guests import SHARE
 from rig.load import Journal, exercise, read_all
 from rig.nodes import Etcd, MiB, Rig, run
-from rig.soft_roce import ADDRESS, SIZE, bring_up, hear, start_half, tell
+from rig.two_guests import ADDRESS, SIZE, bring_up_soft_roce, hear, start_half, tell
 
 PORTS = {"fallback": 1, "manual": 2, "automatic": 3}
 
@@ -17,7 +17,7 @@ def uri(pair):
 
 def start(rig, guest, pair, etcd_url):
     settings = {"transport": "rdma"} if pair == "manual" else {"etcd": [etcd_url]}
-    return start_half(rig, guest, pair, PORTS[pair], **settings)
+    return start_half(rig, guest, pair, PORTS[pair], settings)
 
 
 def guest_a(rig):
@@ -94,7 +94,7 @@ def guest_b(rig):
 
 
 def main(guest):
-    bring_up(guest)
+    bring_up_soft_roce(guest)
     with Rig("/run", logs_in=SHARE) as rig:
         (guest_a if guest == "a" else guest_b)(rig)
 

@@ -20,12 +20,17 @@ def boot(rig, name, script, *arguments, options=()):
     return rig.spawn(name, BOOT, "--share", rig.directory, "--name", name, *options, "--", *command)
 
 
-def boot_two(rig, script, *arguments):
+def boot_two(rig, script, *arguments, options_for=lambda name: []):
     """Guests a and b, joined by a cable. Each gets its name as the first argument."""
     cable = rig.memory / "cable"
-    first = boot(rig, "a", script, "a", *arguments, options=["--link", f"listen:{cable}"])
+
+    def boot_end(name, end):
+        options = ["--link", f"{end}:{cable}", *options_for(name)]
+        return boot(rig, name, script, name, *arguments, options=options)
+
+    first = boot_end("a", "listen")
     wait_for(cable.exists)
-    return first, boot(rig, "b", script, "b", *arguments, options=["--link", f"connect:{cable}"])
+    return first, boot_end("b", "connect")
 
 
 def assert_passes(rig, name, guest):

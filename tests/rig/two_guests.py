@@ -1,4 +1,4 @@
-"""For scripts inside two guests that are joined by Soft-RoCE."""
+"""For scripts inside two guests that are joined by a cable."""
 
 from rig.guests import SHARE
 from rig.nodes import MiB, Node, run, wait_for
@@ -7,10 +7,15 @@ ADDRESS = {"a": "192.0.2.1", "b": "192.0.2.2"}
 SIZE = 64 * MiB
 
 
-def bring_up(guest):
-    run("modprobe", "-a", "virtio_net", "rdma_rxe", "ib_uverbs", "rdma_ucm", "crc32_generic")
+def bring_up_cable(guest):
+    run("modprobe", "virtio_net")
     run("ip", "address", "add", f"{ADDRESS[guest]}/24", "dev", "eth0")
     run("ip", "link", "set", "eth0", "up")
+
+
+def bring_up_soft_roce(guest):
+    bring_up_cable(guest)
+    run("modprobe", "-a", "rdma_rxe", "ib_uverbs", "rdma_ucm", "crc32_generic")
     run("rdma", "link", "add", "rxe0", "type", "rxe", "netdev", "eth0")
 
 
@@ -24,18 +29,18 @@ def hear(name):
     return (SHARE / name).read_text()
 
 
-def start_half(rig, guest, name, number, **settings):
-    """This guest's node of a pair, once that is in sync over RDMA. Guest a's is active."""
+def start_half(rig, guest, name, number, pair, **settings):
+    """This guest's node of a pair, once that is in sync. Guest a's is active."""
     other = "b" if guest == "a" else "a"
     # Emulation is slow, so silence means less.
     link = {
         "listen": f"{ADDRESS[guest]}:{10900 + number}",
         "peer": f"{ADDRESS[other]}:{10900 + number}",
         "timeout": "8s",
-        **settings,
+        **pair,
     }
     listen = {"listen": f"{ADDRESS[guest]}:{10800 + number}"}
-    node = Node(rig, f"{name}-{guest}", size=SIZE, node=listen, pair=link)
+    node = Node(rig, f"{name}-{guest}", size=SIZE, node=listen, pair=link, **settings)
     node.do("format")
     node.start()
     if guest == "a":
@@ -44,5 +49,5 @@ def start_half(rig, guest, name, number, **settings):
     else:
         tell(f"{name}-started")
     peer = node.await_status(lambda status: status["peer"]["state"] == "in-sync")["peer"]
-    assert peer["transport"] == "rdma"
+    assert peer["transport"] == pair.get("transport", "rdma")
     return node
