@@ -50,6 +50,11 @@ void WorkerPool::run(LaneId lane, Job job) {
   --calls_in_progress_;
 }
 
+bool WorkerPool::ensure_thread() {
+  if (!has_thread_) run(0, [] {});
+  return has_thread_;
+}
+
 void WorkerPool::enqueue(LaneId lane_id, Job job) {
   bool short_of_threads = false;
   {

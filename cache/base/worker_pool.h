@@ -35,8 +35,8 @@ class WorkerPool {
   // Queues the job. The queue has no bound of its own, since each caller bounds its requests. This
   // waits only if the pool has no thread and the system can give it none; the caller then works.
   void run(LaneId lane, Job job);
-  // Once this is true, run() never waits.
-  bool has_thread() const { return has_thread_; }
+  // Starts a thread if the pool has none. Once this has returned true, run() never waits.
+  bool ensure_thread();
 
  private:
   struct Lane {

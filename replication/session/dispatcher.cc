@@ -57,7 +57,7 @@ void Dispatcher::submit_read(Term term, const IoRequest& request, IoCompletion& 
     read_on_worker(term, IoRequest::read(range, out), completion);
   };
   // `done` runs on the SSD's thread, which must never have to do a worker's job itself.
-  if (!workers_.has_thread() || !gate_.may_answer_read(term) ||
+  if (!workers_.ensure_thread() || !gate_.may_answer_read(term) ||
       !engine_.fast_path.start_read(request.range, request.buffer, done))
     read_on_worker(term, request, completion);
 }
