@@ -99,6 +99,9 @@ class IoPort {
   // Must follow each burst of submit() calls, since their requests may be held until then so that
   // they can travel together. It never waits either, and costs little if nothing is held.
   virtual void unplug() = 0;
+  // The same, for a caller that has one request in flight and nothing else to do. It may poll for
+  // kPollLimit, so that the request completes without waking another thread.
+  virtual void unplug_and_poll() { unplug(); }
 
   // Does the request on the caller's thread, and returns what its completion would have been told.
   // This is cheaper for a caller that has a thread for each request anyway.

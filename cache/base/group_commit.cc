@@ -20,7 +20,7 @@ Status GroupCommit::reach(uint64_t target) {
       TRY(failure_);
       if (std::exchange(running_, true)) waiter = enqueue(target);
     }
-    waiter ? waiter->woken->wait() : run_round();
+    waiter ? waiter->woken->wait() : run_round(round_);
   }
   return {};
 }
@@ -29,8 +29,13 @@ std::shared_ptr<GroupCommit::Waiter> GroupCommit::enqueue(uint64_t target) {
   return waiters_.emplace_back(std::make_shared<Waiter>(runtime_, target));
 }
 
-void GroupCommit::run_round() {
-  Result<uint64_t> outcome = round_();
+void GroupCommit::try_round(const Round& round) {
+  if (const Lock lock(mutex_); !failure_.ok() || std::exchange(running_, true)) return;
+  run_round(round);
+}
+
+void GroupCommit::run_round(const Round& round) {
+  Result<uint64_t> outcome = round();
   Waiters due;
   {
     const Lock lock(mutex_);

@@ -21,6 +21,8 @@ class GroupCommit {
 
   // Returns once the watermark is at least `target`.
   Status reach(uint64_t target);
+  // Runs `round` in place of the usual one, unless a round is running or one has failed.
+  void try_round(const Round& round);
   uint64_t reached() const { return reached_; }
   // Fails every later round, and returns once none is running.
   void close(const Status& reason);
@@ -29,7 +31,7 @@ class GroupCommit {
   struct Waiter;
   using Waiters = std::vector<std::shared_ptr<Waiter>>;
 
-  void run_round();
+  void run_round(const Round& round);
   std::shared_ptr<Waiter> enqueue(uint64_t target) REQUIRES(mutex_);
   Waiters take_due() REQUIRES(mutex_);
 

@@ -55,17 +55,26 @@ bool WorkerPool::ensure_thread() {
   return has_thread_;
 }
 
-void WorkerPool::enqueue(LaneId lane_id, Job job) {
+void WorkerPool::continue_in(LaneId lane, Job job) {
+  const Lock lock(mutex_);
+  if (admit_or_queue(lane, std::move(job))) ++unannounced_;
+}
+
+// Returns true if a job of the lane has become ready.
+bool WorkerPool::admit_or_queue(LaneId lane_id, Job job) {
+  Lane& lane = lanes_[lane_id];
+  lane.queued.push_back(std::move(job));
+  const bool in_backlog = lane.queued.size() > 1;
+  if (admit_one(lane)) return true;
+  if (!in_backlog) backlog_.push_back(&lane);
+  return false;
+}
+
+void WorkerPool::enqueue(LaneId lane, Job job) {
   bool short_of_threads = false;
   {
     const Lock lock(mutex_);
-    Lane& lane = lanes_[lane_id];
-    lane.queued.push_back(std::move(job));
-    const bool in_backlog = lane.queued.size() > 1;
-    if (!admit_one(lane)) {
-      if (!in_backlog) backlog_.push_back(&lane);
-      return;
-    }
+    if (!admit_or_queue(lane, std::move(job))) return;
     short_of_threads = thread_count_ < admitted_;
   }
   job_ready_->notify_one();
@@ -107,7 +116,8 @@ void WorkerPool::work(bool until_stopped) {
     --next.lane->admitted;
     --admitted_;
     // This thread takes the first of the jobs that become ready.
-    for (size_t count = admit_backlog(); count > 1; --count) job_ready_->notify_one();
+    for (size_t count = admit_backlog() + std::exchange(unannounced_, 0); count > 1; --count)
+      job_ready_->notify_one();
     if (until_stopped && thread_count_ < admitted_) {
       mutex_.unlock();
       add_threads();

@@ -35,6 +35,9 @@ class WorkerPool {
   // Queues the job. The queue has no bound of its own, since each caller bounds its requests. This
   // waits only if the pool has no thread and the system can give it none; the caller then works.
   void run(LaneId lane, Job job);
+  // The same, as the last act of one of this pool's jobs. It wakes no thread, since the caller's is
+  // about to be free.
+  void continue_in(LaneId lane, Job job);
   // Starts a thread if the pool has none. Once this has returned true, run() never waits.
   bool ensure_thread();
 
@@ -49,6 +52,7 @@ class WorkerPool {
   };
 
   void enqueue(LaneId lane, Job job);
+  bool admit_or_queue(LaneId lane, Job job) REQUIRES(mutex_);
   bool admit_one(Lane& lane) REQUIRES(mutex_);
   size_t admit_backlog() REQUIRES(mutex_);
   void add_threads();
@@ -66,6 +70,7 @@ class WorkerPool {
   std::deque<Lane*> backlog_ GUARDED_BY(mutex_);  // the lanes that have queued jobs
   std::deque<ReadyJob> ready_ GUARDED_BY(mutex_);
   size_t admitted_ GUARDED_BY(mutex_) = 0;      // in all lanes
+  size_t unannounced_ GUARDED_BY(mutex_) = 0;   // ready jobs for which no thread has been woken
   size_t thread_count_ GUARDED_BY(mutex_) = 0;  // with those that are being started
   std::vector<std::unique_ptr<Thread>> threads_ GUARDED_BY(mutex_);
   bool stopping_ GUARDED_BY(mutex_) = false;

@@ -3,7 +3,11 @@
 namespace dormouse {
 namespace {
 constexpr uint64_t kMaxQueuedBytes = 16 * MiB;
-}
+// The sets of one batch are locked against readers while the SSD takes it.
+constexpr uint64_t kBatchBytes = 256 * KiB;
+// While misses keep coming, their fills gather for this long, and then share one wake-up.
+constexpr Duration kGatheringTime = 2ms;
+}  // namespace
 
 Filler::Filler(Store& store, uint64_t spare_sets, std::function<void()> on_sets_taken)
     : store_(store),
@@ -13,8 +17,9 @@ Filler::Filler(Store& store, uint64_t spare_sets, std::function<void()> on_sets_
 
 void Filler::start() {
   worker_.start("dm-fill", [this] {
-    write_queued();
-    return 1h;
+    const uint64_t written = write_batch();
+    if (written > 0 && written < kBatchBytes) store_.runtime.sleep(kGatheringTime);
+    return written > 0 ? 0h : 1h;
   });
 }
 
@@ -40,7 +45,7 @@ Result<std::shared_ptr<Buffer>> Filler::read(Range blocks, WakeReason reason, bo
     fill.reservations.push_back(store_.sets.reserve(part, spare_sets_));
   }
   const Status outcome = disk.read(blocks, fill.data->span(), reason);
-  if (keep && !outcome.ok()) finish(fill, {});
+  if (keep && !outcome.ok()) finish({{blocks, nullptr, fill.reservations}});
   TRY(outcome);
   if (keep) {
     const Lock lock(mutex_);
@@ -51,27 +56,39 @@ Result<std::shared_ptr<Buffer>> Filler::read(Range blocks, WakeReason reason, bo
   return fill.data;
 }
 
-void Filler::finish(const Fill& fill, Bytes data) {
-  for (const SetStore::Reservation& reservation : fill.reservations) {
-    // The cache device remembers a failure, and reports it.
-    std::ignore = store_.sets.fill(reservation, fill.blocks, data);
+void Filler::finish(std::vector<Fill> fills) {
+  std::vector<SetStore::Fill> by_set;
+  for (Fill& fill : fills) {
+    const Bytes data = fill.data ? fill.data->span() : Bytes();
+    for (SetStore::Reservation& reservation : fill.reservations)
+      by_set.push_back({std::move(reservation), fill.blocks, data});
   }
+  // The cache device remembers a failure, and reports it.
+  std::ignore = store_.sets.fill(std::move(by_set));
   on_sets_taken_();
   const Lock lock(mutex_);
-  promised_bytes_.at(volume_of(fill.blocks.begin)) -= fill.blocks.size();
+  for (const Fill& fill : fills)
+    promised_bytes_.at(volume_of(fill.blocks.begin)) -= fill.blocks.size();
+}
+
+// Returns the size of the batch.
+uint64_t Filler::write_batch() {
+  std::vector<Fill> batch;
+  uint64_t bytes = 0;
+  {
+    const Lock lock(mutex_);
+    for (; !queue_.empty() && bytes < kBatchBytes; queue_.pop_front()) {
+      bytes += queue_.front().blocks.size();
+      batch.push_back(std::move(queue_.front()));
+    }
+    queued_bytes_ -= bytes;
+  }
+  if (bytes > 0) finish(std::move(batch));
+  return bytes;
 }
 
 void Filler::write_queued() {
-  for (;;) {
-    Fill fill;
-    {
-      const Lock lock(mutex_);
-      if (queue_.empty()) return;
-      fill = std::move(queue_.front());
-      queue_.pop_front();
-      queued_bytes_ -= fill.blocks.size();
-    }
-    finish(fill, fill.data->span());
+  while (write_batch() > 0) {
   }
 }
 

@@ -25,11 +25,12 @@ class Filler {
  private:
   struct Fill {
     Range blocks;
-    std::shared_ptr<Buffer> data;
+    std::shared_ptr<Buffer> data;  // null if the read failed
     std::vector<SetStore::Reservation> reservations;
   };
   bool reserve_queue_space(Range blocks);
-  void finish(const Fill& fill, Bytes data);
+  uint64_t write_batch();
+  void finish(std::vector<Fill> fills);
 
   Store& store_;
   const uint64_t spare_sets_;

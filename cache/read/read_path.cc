@@ -51,14 +51,17 @@ bool ReadPath::is_cached(Range range) {
 // Reads whole pages so that they can be kept, but wakes a disk, or fails, only for the bytes asked.
 Status ReadPath::read_missed(Volume& volume, Range range, MutableBytes out) {
   const Range window = range.widen(kPageBytes);
-  const Buffer buffer(window.size());
+  const bool suits_devices =
+      window == range && reinterpret_cast<uintptr_t>(out.data()) % kPageBytes == 0;
+  const Buffer bounce = suits_devices ? Buffer() : Buffer(window.size());
+  const MutableBytes buffer = suits_devices ? out : bounce.span();
   const auto guard = page_locks_.share(window);
   Ranges missed;
   for (const Range page : Pieces(window, kPageBytes)) {
-    if (!pages_.read(page, window.slice(buffer.span(), page))) append_range(missed, page);
+    if (!pages_.read(page, window.slice(buffer, page))) append_range(missed, page);
   }
   const TierReader::Missing missing =
-      reader_.read_cached(window, buffer.span(), missed, SetStore::Want::all);
+      reader_.read_cached(window, buffer, missed, SetStore::Want::all);
   TRY(store_.volumes.fail_if_lost(overlap(missing.lost, range)));
 
   RangeSet unknown;
@@ -69,19 +72,19 @@ Status ReadPath::read_missed(Volume& volume, Range range, MutableBytes out) {
   if (needed.empty()) {
     unknown.add(missing.absent);
   } else if (!reader_
-                  .read_disk(window, buffer.span(), missing.absent, WakeReason::read_miss,
+                  .read_disk(window, buffer, missing.absent, WakeReason::read_miss,
                              worth_keeping(range))
                   .ok()) {
     // The bad sector may lie in what was read only to be kept.
     for (const Range part : needed)
-      TRY(volume.disk.read(part, window.slice(buffer.span(), part), WakeReason::read_miss));
+      TRY(volume.disk.read(part, window.slice(buffer, part), WakeReason::read_miss));
     unknown.add(missing.absent);
   }
-  copy_bytes(out, window.slice(buffer.span(), range));
+  if (!suits_devices) copy_bytes(out, window.slice(buffer, range));
   for (const Range run : missed) {
     for (const Range page : Pieces(run, kPageBytes)) {
       if (unknown.empty() || unknown.within(page).empty())
-        pages_.fill(page.begin, window.slice(buffer.span(), page));
+        pages_.fill(page.begin, window.slice(buffer, page));
     }
   }
   const uint64_t below_memory = total_bytes(overlap(missed, range));

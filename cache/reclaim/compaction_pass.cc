@@ -95,8 +95,10 @@ Result<CompactionPass::Outcome> CompactionPass::run() {
 Status CompactionPass::store_dense_sets() {
   choose_jobs();
   TRY(store_.log.flush());
-  for (const Job& job : jobs_) {
+  for (Job& job : jobs_) {
     if (store_.stopping || reclaim_failed_) break;
+    // Memory no longer has the data of these, and the SSD need not be asked for what is obsolete.
+    std::erase_if(job.extents, [this](const LogExtent& extent) { return is_overwritten(extent); });
     uint64_t data_bytes = 0;
     for (const auto& [range, entry] : job.extents)
       data_bytes += entry.kind == RecordKind::data ? range.size() : 0;
@@ -105,6 +107,16 @@ Status CompactionPass::store_dense_sets() {
     if (is_dense(known.bytes())) TRY(store_whole_blocks(job.range, known, 0));
   }
   return {};
+}
+
+bool CompactionPass::is_overwritten(const LogExtent& extent) const {
+  bool overwritten = store_.ring.overlaps(extent.range);
+  store_.log.with_index([&](const auto& index) {
+    index.for_each(extent.range, [&](Range, const LogEntry& entry) {
+      overwritten |= entry.origin != extent.value.origin;
+    });
+  });
+  return overwritten;
 }
 
 bool CompactionPass::is_dense(uint64_t bytes) const {

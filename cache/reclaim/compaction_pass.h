@@ -86,6 +86,8 @@ class CompactionPass {
   // free.
   Status store_whole_blocks(Range set, RangeSet& known, uint64_t spare_sets);
   RangeSet complete_blocks(Range set, SetImage& contents);
+  // True if a client has written any of the extent since the pass chose it.
+  bool is_overwritten(const LogExtent& extent) const;
   bool is_dense(uint64_t bytes) const;
   bool may_store() const;
   bool may_relocate(const RangeSet& ranges) const;

@@ -5,6 +5,8 @@ namespace {
 // Writers are slowed from the first fullness, and are held to the rate of compaction at the second.
 constexpr double kThrottleFrom = 0.62;
 constexpr double kThrottleFullyAt = 0.77;
+// Shorter pauses add up until their sum is worth a system call.
+constexpr Duration kShortestPause = 500us;
 constexpr Duration kLongestPause = 100ms;
 }  // namespace
 
@@ -15,14 +17,17 @@ void WriteThrottle::note_freed(double share, Duration taken) {
       freed_share_per_second_ == 0 ? rate : 2 / (1 / freed_share_per_second_ + 1 / rate);
 }
 
-bool WriteThrottle::active() const { return pressure_.effective_fullness() > kThrottleFrom; }
-
-void WriteThrottle::delay_write(uint64_t bytes) {
+Duration WriteThrottle::cost_of(uint64_t bytes) const {
   const double strength =
       (pressure_.effective_fullness() - kThrottleFrom) / (kThrottleFullyAt - kThrottleFrom);
   const double rate = freed_share_per_second_;
-  if (strength <= 0 || rate == 0) return;
-  const Duration cost = from_seconds(store_.log.share_of(bytes, 1) / rate * strength);
+  if (strength <= 0 || rate == 0) return {};
+  return from_seconds(store_.log.share_of(bytes, 1) / rate * strength);
+}
+
+void WriteThrottle::delay_write(uint64_t bytes) {
+  const Duration cost = cost_of(bytes);
+  if (cost == Duration()) return;
   const Instant now = store_.runtime.now();
   Duration pause;
   {
@@ -30,8 +35,18 @@ void WriteThrottle::delay_write(uint64_t bytes) {
     next_write_at_ = std::min(std::max(next_write_at_, now) + cost, now + kLongestPause);
     pause = next_write_at_ - now;
   }
-  // Shorter pauses add up in next_write_at_ until their sum is worth a system call.
-  if (pause > 500us) store_.runtime.sleep(pause);
+  if (pause > kShortestPause) store_.runtime.sleep(pause);
+}
+
+bool WriteThrottle::try_admit_write(uint64_t bytes) {
+  const Duration cost = cost_of(bytes);
+  if (cost == Duration()) return true;
+  const Instant now = store_.runtime.now();
+  const Lock lock(mutex_);
+  const Instant next = std::max(next_write_at_, now) + cost;
+  if (next - now > kShortestPause) return false;
+  next_write_at_ = next;
+  return true;
 }
 
 }  // namespace dormouse

@@ -13,12 +13,14 @@ class WriteThrottle {
 
   // Called before each write. It sleeps if the log is filling up, for 100 ms at most.
   void delay_write(uint64_t bytes);
-  // True while delay_write() may sleep.
-  bool active() const;
+  // Takes its place for a caller that must not sleep. False if the write would have to.
+  bool try_admit_write(uint64_t bytes);
   // Compaction has freed this share of the log in this time. Only one thread may call this.
   void note_freed(double share, Duration taken);
 
  private:
+  Duration cost_of(uint64_t bytes) const;
+
   const Store& store_;
   const LogPressure& pressure_;
   std::atomic<double> freed_share_per_second_ = 0;  // 0 until the first measurement

@@ -151,27 +151,28 @@ bool SetStore::allocate(Address set_address, uint64_t spare) {
   return find_or_allocate(set_address, spare).has_value();
 }
 
-Result<bool> SetStore::write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs,
-                                    BlockState state) {
+Result<bool> SetStore::write_blocks(const std::vector<Run>& runs, BlockState state) {
   std::vector<Device::Write> writes;
-  std::vector<std::pair<Address, uint32_t>> sums;
-  for (const Range run : runs) {
-    CHECK(run == run.widen(geometry_.block_bytes));  // invariant 4
-    CHECK(set_of(run.begin).contains(run));          // invariant 2
-    writes.push_back({offset_in(slot, run.begin), source.slice(data, run)});
-    for (const Range block : Pieces(run, geometry_.block_bytes)) {
-      sums.emplace_back(block.begin, block_checksum(block, source.slice(data, block)));
-    }
+  std::vector<uint32_t> sums;
+  for (const auto& [slot, blocks, data] : runs) {
+    CHECK(blocks == blocks.widen(geometry_.block_bytes));  // invariant 4
+    CHECK(set_of(blocks.begin).contains(blocks));          // invariant 2
+    writes.push_back({offset_in(slot, blocks.begin), data});
+    for (const Range block : Pieces(blocks, geometry_.block_bytes))
+      sums.push_back(block_checksum(block, blocks.slice(data, block)));
   }
   TRY_ASSIGN(const bool written, device_.write_if_space(writes));
   if (!written) return false;
   const Lock lock(mutex_);
-  for (const auto& [block, sum] : sums) {
-    const uint64_t index = table_.index_of(block);
-    CHECK(state == BlockState::dirty || !table_.valid(slot)[index]);  // invariant 5
-    table_.checksums(slot)[index] = sum;
+  auto sum = sums.begin();
+  for (const Run& run : runs) {
+    for (const Range block : Pieces(run.blocks, geometry_.block_bytes)) {
+      const uint64_t index = table_.index_of(block.begin);
+      CHECK(state == BlockState::dirty || !table_.valid(run.slot)[index]);  // invariant 5
+      table_.checksums(run.slot)[index] = *sum++;
+    }
+    mark(run.slot, run.blocks, state);
   }
-  for (const Range run : runs) mark(slot, run, state);
   return true;
 }
 
@@ -186,12 +187,16 @@ Result<bool> SetStore::store(Range set, Bytes image, const Ranges& runs) {
       slot = table_.find(set.begin);
     }
     if (!slot) return true;
-    return write_blocks(*slot, set, image, runs, BlockState::dirty);
+    std::vector<Run> placed;
+    placed.reserve(runs.size());
+    for (const Range run : runs) placed.push_back({*slot, run, set.slice(image, run)});
+    return write_blocks(placed, BlockState::dirty);
   }));
   return slot.has_value();
 }
 
-Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets, Bytes images) {
+Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets,
+                                                       std::span<const Bytes> images) {
   std::vector<BulkSet> bulk_sets;
   {
     const Lock lock(mutex_);
@@ -200,7 +205,7 @@ Result<std::vector<BulkSet>> SetStore::write_bulk_sets(const Ranges& sets, Bytes
   }
   std::vector<Device::Write> writes;
   for (BulkSet& bulk_set : bulk_sets) {
-    const Bytes image = images.subspan(writes.size() * geometry_.set_bytes, geometry_.set_bytes);
+    const Bytes image = images[writes.size()];
     writes.push_back({geometry_.set_offset(bulk_set.slot), image});
     for (const Range block : Pieces(bulk_set.set, geometry_.block_bytes))
       bulk_set.checksums.push_back(block_checksum(block, bulk_set.set.slice(image, block)));
@@ -256,35 +261,50 @@ SetStore::Reservation SetStore::reserve(Range blocks, uint64_t spare) {
   return reservation;
 }
 
-Status SetStore::fill(const Reservation& reservation, Range source, Bytes data) {
-  if (reservation.blocks.empty()) return {};
-  const Range set = set_of(reservation.blocks.front().begin);
-  const auto guard = set_locks_.exclude(set);
+void SetStore::end_reservation(const Fill& fill, std::vector<Run>& runs) {
+  const Reservation& reservation = fill.reservation;
+  const Lock lock(mutex_);
+  const std::optional<Slot> mapped = table_.find(set_of(reservation.blocks.front().begin).begin);
+  CHECK(mapped.has_value());  // invariant 3
+  const Slot slot = *mapped;
+  const auto invalidated = invalidated_at_.find(slot);
+  // An invalidation since the reservation means that the hard disk may have been written since it
+  // was read. An invalidation since the last checkpoint leaves the blocks valid in the stored map.
+  const bool current =
+      !fill.data.empty() && (invalidated == invalidated_at_.end() ||
+                             invalidated->second < std::min(reservation.made_at, checkpointed_at_));
   Ranges wanted;
-  Slot slot = 0;
-  {
-    const Lock lock(mutex_);
-    const std::optional<Slot> mapped = table_.find(set.begin);
-    CHECK(mapped.has_value());  // invariant 3
-    slot = *mapped;
-    const auto invalidated = invalidated_at_.find(slot);
-    // An invalidation since the reservation means that the hard disk may have been written since it
-    // was read. An invalidation since the last checkpoint leaves the blocks valid in the stored
-    // map.
-    const bool current =
-        !data.empty() && (invalidated == invalidated_at_.end() ||
-                          invalidated->second < std::min(reservation.made_at, checkpointed_at_));
-    for (const Range run : reservation.blocks) {
-      for (const Range block : Pieces(run, geometry_.block_bytes)) {
-        const uint64_t index = table_.index_of(block.begin);
-        CHECK(table_.reserved(slot)[index]);  // invariant 5
-        table_.reserved(slot).set(index, false);
-        if (current && !table_.valid(slot)[index]) append_range(wanted, block);
-      }
+  for (const Range run : reservation.blocks) {
+    for (const Range block : Pieces(run, geometry_.block_bytes)) {
+      const uint64_t index = table_.index_of(block.begin);
+      CHECK(table_.reserved(slot)[index]);  // invariant 5
+      table_.reserved(slot).set(index, false);
+      if (current && !table_.valid(slot)[index]) append_range(wanted, block);
     }
   }
-  return wanted.empty() ? Status()
-                        : write_blocks(slot, source, data, wanted, BlockState::clean).status();
+  for (const Range run : wanted) runs.push_back({slot, run, fill.source.slice(fill.data, run)});
+}
+
+// Each round waits for the first set's lock, and takes along those of the others that are free.
+Status SetStore::fill(std::vector<Fill> fills) {
+  std::erase_if(fills, [](const Fill& fill) { return fill.reservation.blocks.empty(); });
+  Status first_failure;
+  while (!fills.empty()) {
+    std::map<Address, std::unique_ptr<RangeLock::Guard>> guards;
+    std::vector<Run> runs;
+    std::erase_if(fills, [&](const Fill& fill) {
+      const Range set = set_of(fill.reservation.blocks.front().begin);
+      std::unique_ptr<RangeLock::Guard>& guard = guards[set.begin];
+      if (!guard)
+        guard.reset(new RangeLock::Guard(guards.size() == 1 ? set_locks_.exclude(set)
+                                                            : set_locks_.try_exclude(set)));
+      if (guard->held()) end_reservation(fill, runs);
+      return guard->held();
+    });
+    const Status written = runs.empty() ? Status() : write_blocks(runs, BlockState::clean).status();
+    if (first_failure.ok()) first_failure = written;
+  }
+  return first_failure;
 }
 
 SetStore::Found SetStore::begin_write_back(Range set, MutableBytes out,

@@ -80,10 +80,10 @@ class SetStore {
   // Writes `runs` as dirty blocks, taking their data from `image`, which holds all of `set`.
   // Returns false if the set has no slot. The caller upholds invariant 4.
   Result<bool> store(Range set, Bytes image, const Ranges& runs);
-  // Writes whole sets, which lie back to back in `images`, into free slots. The data is durable on
+  // Writes whole sets, each from its image, into free slots. The data is durable on
   // return, but no reader sees it until adopt(). abandon() frees the slots instead. The result is
   // empty if too few slots are free, or if the device lacks space.
-  Result<std::vector<BulkSet>> write_bulk_sets(const Ranges& sets, Bytes images);
+  Result<std::vector<BulkSet>> write_bulk_sets(const Ranges& sets, std::span<const Bytes> images);
   void adopt(const BulkSet& bulk_set);
   void abandon(const std::vector<BulkSet>& bulk_sets);
   // Makes every block absent that `range` touches, even a dirty one. The range may have any size.
@@ -97,10 +97,14 @@ class SetStore {
   };
   // Reserves those of `blocks` that are absent and not reserved yet. `spare` is as for allocate().
   Reservation reserve(Range blocks, uint64_t spare);
-  // Stores the reserved blocks as clean, and ends the reservation. `data` holds the range `source`,
-  // or is empty if the read failed. Blocks that may have been written since the reservation are
-  // skipped.
-  Status fill(const Reservation& reservation, Range source, Bytes data);
+  struct Fill {
+    Reservation reservation;
+    Range source;
+    Bytes data;  // holds the range `source`, or is empty if the read failed
+  };
+  // Stores the reserved blocks as clean, and ends the reservations. Blocks that may have been
+  // written since their reservation are skipped. The SSD gets the writes together.
+  Status fill(std::vector<Fill> fills);
 
   // Supplies a run of blocks without reading the SSD, or returns false.
   using ReadFromMemory = std::function<bool(Range, MutableBytes)>;
@@ -156,9 +160,15 @@ class SetStore {
     return checksum(data, cache_id_ + block.begin);
   }
   void map_bulk_set(const BulkSet& bulk_set) REQUIRES(mutex_);
-  // The caller holds the set exclusively. Returns false if the device lacks space.
-  Result<bool> write_blocks(Slot slot, Range source, Bytes data, const Ranges& runs,
-                            BlockState state);
+  struct Run {
+    Slot slot;
+    Range blocks;
+    Bytes data;
+  };
+  // The callers of these two hold the sets exclusively. The first returns false if the device lacks
+  // space. The second adds to `runs` what the fill may write.
+  Result<bool> write_blocks(const std::vector<Run>& runs, BlockState state);
+  void end_reservation(const Fill& fill, std::vector<Run>& runs);
   std::optional<Slot> find_or_allocate(Address set_address, uint64_t spare) REQUIRES(mutex_);
   void mark(Slot slot, Range blocks, BlockState state) REQUIRES(mutex_);
 

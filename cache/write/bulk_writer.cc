@@ -3,7 +3,7 @@
 namespace dormouse {
 namespace {
 
-constexpr uint64_t kMaxRunBytes = 4 * MiB;
+constexpr uint64_t kMaxRunBytes = 8 * MiB;
 // A bulk write costs a second flush, which less data than this does not repay, unless the log is
 // tiny.
 constexpr uint64_t kLeastBulkBytes = 2 * MiB;
@@ -32,6 +32,24 @@ void for_each_leftover(const Batch& run, const Ranges& sets, Visitor visit) {
       visit(part, payload.empty() ? payload : record.range().slice(payload, gap));
     }
   });
+}
+
+// What one record has for one set.
+struct Part {
+  Range range;
+  Bytes data;
+};
+
+// A stream leaves its sets in the ring just as the SSD needs them, and then no copy is made.
+std::optional<Bytes> image_in_ring(Range set, const std::vector<Part>& parts) {
+  const std::byte* const start = parts.front().data.data();
+  Address at = set.begin;
+  for (const Part& part : parts) {
+    if (part.range.begin != at || part.data.data() != start + (at - set.begin)) return std::nullopt;
+    at = part.range.end;
+  }
+  if (at != set.end || reinterpret_cast<uintptr_t>(start) % kPageBytes != 0) return std::nullopt;
+  return Bytes(start, set.size());
 }
 
 }  // namespace
@@ -83,19 +101,29 @@ bool BulkWriter::worthwhile(const Batch& run, const Ranges& sets) const {
 }
 
 Result<std::vector<BulkSet>> BulkWriter::write_sets(const Batch& run, const Ranges& sets) {
-  if (images_.size() == 0) images_ = Buffer(kMaxRunBytes);
   const uint64_t set_bytes = store_.geometry.set_bytes;
+  std::vector<std::vector<Part>> parts(sets.size());
   for_each_record(run, [&](const Record& record, Bytes payload) {
     const Range range = Range::sized(record.address, payload.size());
     auto set = std::partition_point(sets.begin(), sets.end(),
                                     [&](Range each) { return each.end <= range.begin; });
     for (; set != sets.end() && set->overlaps(range); ++set) {
-      const MutableBytes image =
-          images_.span(static_cast<size_t>(set - sets.begin()) * set_bytes, set_bytes);
-      copy_bytes(set->slice(image, set->clip(range)), range.slice(payload, set->clip(range)));
+      parts[static_cast<size_t>(set - sets.begin())].push_back(
+          {set->clip(range), range.slice(payload, set->clip(range))});
     }
   });
-  return store_.sets.write_bulk_sets(sets, images_.span(0, total_bytes(sets)));
+  std::vector<Bytes> images;
+  for (size_t i = 0; i < sets.size(); ++i) {
+    if (const std::optional<Bytes> in_ring = image_in_ring(sets[i], parts[i])) {
+      images.push_back(*in_ring);
+      continue;
+    }
+    if (images_.size() == 0) images_ = Buffer(kMaxRunBytes);
+    const MutableBytes image = images_.span(i * set_bytes, set_bytes);
+    for (const Part& part : parts[i]) copy_bytes(sets[i].slice(image, part.range), part.data);
+    images.push_back(image);
+  }
+  return store_.sets.write_bulk_sets(sets, images);
 }
 
 Result<uint64_t> BulkWriter::write_after(uint64_t logged) {

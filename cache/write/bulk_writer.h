@@ -29,7 +29,7 @@ class BulkWriter {
   Compactor& compactor_;
   SetCleaner& cleaner_;
   const uint64_t least_bytes_;
-  Buffer images_;
+  Buffer images_;  // for sets that have to be put together
 };
 
 }  // namespace dormouse

@@ -31,7 +31,7 @@ std::optional<uint64_t> WritePath::try_write(Range range, Bytes data) {
   Volume& volume = store_.volumes.at(range.begin);
   const uint64_t largest = std::min(kMaxImmediateBytes, store_.shares.max_write_bytes(volume));
   if (range.empty() || range.size() > largest || volume.disk.impaired() ||
-      !store_.device->health().ok() || compactor_.throttles_writes())
+      !store_.device->health().ok() || !compactor_.try_admit_write(range.size()))
     return std::nullopt;
   activity_.note_request();
   std::optional<uint64_t> sequence;

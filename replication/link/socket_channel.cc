@@ -16,6 +16,8 @@
 #include <mutex>
 #include <optional>
 
+#include "cache/base/polling.h"
+
 namespace dormouse {
 namespace {
 
@@ -138,6 +140,13 @@ class SocketChannel final : public Channel {
     const asio::mutable_buffer buffer(out.data(), out.size());
     tls_ ? asio::read(*tls_, buffer, error) : asio::read(stream_, buffer, whole, error);
     return to_status(error);
+  }
+
+  bool poll_for_input() override {
+    pollfd watched{fd_, POLLIN, 0};
+    if (!poll_briefly([&] { return poll(&watched, 1, 0) > 0; })) return false;
+    stream_.just_sent = false;
+    return true;
   }
 
   void close() override { ::shutdown(fd_, SHUT_RDWR); }

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "cache/base/polling.h"
+
 namespace dormouse {
 namespace {
 constexpr uint64_t kMostWantedRecords = 16;
@@ -43,6 +45,7 @@ void Gatherer::note_round_trip(Instant began, uint64_t sent) {
   deadline_ = now + std::min(3 * round_trip_, kLongestGathering);
   wanted_records_ = std::clamp<uint64_t>(
       arrived_ > sent ? wanted_records_ + 1 : wanted_records_ - 1, 1, kMostWantedRecords);
+  worth_polling_ = wanted_records_ == 1 && round_trip_ < kPollLimit;
 }
 
 }  // namespace dormouse

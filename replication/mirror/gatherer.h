@@ -1,5 +1,7 @@
 #pragma once
 
+#include <atomic>
+
 #include "cache/base/runtime.h"
 
 namespace dormouse {
@@ -19,6 +21,8 @@ class Gatherer {
 
   // True if await_batch() would return at once. Any thread may ask.
   bool has_batch(uint64_t sent) const;
+  // True while writes come one at a time, and are acknowledged within kPollLimit.
+  bool worth_polling() const { return worth_polling_; }
 
   // These two are for the thread that reads acknowledgements. `sent` is the last record that was
   // sent.
@@ -34,6 +38,7 @@ class Gatherer {
   uint64_t wanted_records_ GUARDED_BY(mutex_) = 1;
   Duration round_trip_ GUARDED_BY(mutex_){};
   Instant deadline_ GUARDED_BY(mutex_);
+  std::atomic<bool> worth_polling_ = false;
 };
 
 }  // namespace dormouse

@@ -20,11 +20,12 @@ MirrorStream::MirrorStream(Runtime& runtime, RecordStream& records,
       gatherer_(runtime),
       send_lock_(runtime),
       sent_(starts_after_),
-      acknowledgements_(runtime, starts_after_, [this] {
-        Result<uint64_t> reached = exchange();
-        if (!reached.ok()) on_failure_(reached.status());
-        return reached;
-      }) {}
+      acknowledgements_(runtime, starts_after_, [this] { return report_if_failed(exchange()); }) {}
+
+Result<uint64_t> MirrorStream::report_if_failed(Result<uint64_t> reached) {
+  if (!reached.ok()) on_failure_(reached.status());
+  return reached;
+}
 
 void MirrorStream::offer(uint64_t sequence) {
   gatherer_.note_arrival(sequence);
@@ -36,10 +37,17 @@ void MirrorStream::offer(uint64_t sequence) {
 }
 
 Status MirrorStream::await(uint64_t sequence) {
-  if (sequence <= acknowledged()) return {};
+  return try_await(sequence) ? Status() : acknowledgements_.reach(sequence);
+}
+
+bool MirrorStream::try_await(uint64_t sequence) {
+  if (sequence <= acknowledged()) return true;
   CHECK(sequence <= records_.last_sequence());  // invariant 2
   offer(sequence);
-  return acknowledgements_.reach(sequence);
+  if (gatherer_.worth_polling())
+    acknowledgements_.try_round(
+        [this] { return report_if_failed(take_acknowledgement_if_prompt()); });
+  return sequence <= acknowledged();
 }
 
 bool MirrorStream::batch_is_due(Urgency urgency) const {
@@ -106,6 +114,11 @@ Result<uint64_t> MirrorStream::exchange() {
     TRY(send_due_batches(Urgency::somebody_waits));
   }
   return take_acknowledgement();
+}
+
+Result<uint64_t> MirrorStream::take_acknowledgement_if_prompt() {
+  if (const Lock lock(mutex_); !failure_.ok() || in_flight_.empty()) return acknowledged();
+  return sender_->poll_for_acknowledgement() ? take_acknowledgement() : acknowledged();
 }
 
 Result<uint64_t> MirrorStream::take_acknowledgement() {

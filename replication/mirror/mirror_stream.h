@@ -51,6 +51,8 @@ class MirrorStream {
   void offer(uint64_t sequence);
   // Returns once the standby has acknowledged the records up to `sequence`.
   Status await(uint64_t sequence);
+  // Offers the records, and returns whether a brief poll has brought their acknowledgement.
+  bool try_await(uint64_t sequence);
   // Call this once, after closing the sender. It fails every wait, and lets go of the ring.
   void close(const Status& reason);
 
@@ -66,7 +68,9 @@ class MirrorStream {
   bool batch_is_due(Urgency urgency) const REQUIRES(mutex_);
   Status send_due_batches(Urgency urgency);
   Result<uint64_t> exchange();
+  Result<uint64_t> take_acknowledgement_if_prompt();
   Result<uint64_t> take_acknowledgement();
+  Result<uint64_t> report_if_failed(Result<uint64_t> reached);
 
   Runtime& runtime_;
   RecordStream& records_;

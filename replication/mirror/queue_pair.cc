@@ -200,13 +200,19 @@ Status QueuePair::post_receive(ibv_sge* entry) {
   return error == 0 ? Status() : system_failure(error, "ibv_post_recv");
 }
 
+Result<std::optional<ibv_wc>> QueuePair::take_completion() {
+  ibv_wc completion{};
+  const int count = ibv_poll_cq(completions_, 1, &completion);
+  if (count < 0) return fail(Fault::io, "ibv_poll_cq failed");
+  if (count == 0) return std::optional<ibv_wc>();
+  if (completion.status == IBV_WC_SUCCESS) return std::optional(completion);
+  return fail(Fault::io, "RDMA failed: {}", ibv_wc_status_str(completion.status));
+}
+
 Result<ibv_wc> QueuePair::next_completion(Instant deadline) {
   for (;;) {
-    ibv_wc completion{};
-    const int count = ibv_poll_cq(completions_, 1, &completion);
-    if (count < 0) return fail(Fault::io, "ibv_poll_cq failed");
-    if (count > 0 && completion.status == IBV_WC_SUCCESS) return completion;
-    if (count > 0) return fail(Fault::io, "RDMA failed: {}", ibv_wc_status_str(completion.status));
+    TRY_ASSIGN(const std::optional<ibv_wc> completion, take_completion());
+    if (completion) return *completion;
     // Polls once more after arming: a completion may have come just before.
     if (!std::exchange(armed_, true)) {
       TRY(check(ibv_req_notify_cq(completions_, 0) == 0, "ibv_req_notify_cq"));

@@ -2,6 +2,8 @@
 
 #include <rdma/rdma_cma.h>
 
+#include <optional>
+
 #include "cache/base/posix.h"
 
 namespace dormouse {
@@ -32,6 +34,8 @@ class QueuePair {
   Status post_receive(ibv_sge* entry);
   // The next completion, which succeeded.
   Result<ibv_wc> next_completion(Instant deadline);
+  // The same, but it returns nothing instead of waiting.
+  Result<std::optional<ibv_wc>> take_completion();
 
   void close();
   // On return neither adapter reads or writes the registered memory any more.

@@ -9,6 +9,7 @@
 
 #include <atomic>
 
+#include "cache/base/polling.h"
 #include "proto/peer.pb.h"
 #include "replication/link/messages.h"
 #include "replication/mirror/queue_pair.h"
@@ -81,14 +82,25 @@ class RdmaSender final : public BatchSender {
     return {};
   }
 
-  // A batch is done once its Writes have completed and its answer has come, in either order. Each
-  // kind of completion arrives in the order of the batches.
   Result<uint64_t> receive_acknowledgement(Instant deadline) override {
-    while (writes_completed_ == batches_done_ || answers_received_ == batches_done_) {
+    TRY(failure_while_polling_);
+    while (!oldest_batch_is_done()) {
       TRY_ASSIGN(const ibv_wc completion, queue_.next_completion(deadline));
-      ++(completion.opcode == IBV_WC_RECV ? answers_received_ : writes_completed_);
+      count(completion);
     }
     return load<uint64_t>(answer_in(batches_done_++ % window()));
+  }
+
+  bool poll_for_acknowledgement() override {
+    return poll_briefly([this] {
+      Result<std::optional<ibv_wc>> taken = queue_.take_completion();
+      if (!taken.ok()) {
+        failure_while_polling_ = taken.status();
+      } else if (const std::optional<ibv_wc>& completion = *taken) {
+        count(*completion);
+      }
+      return !taken.ok() || oldest_batch_is_done();
+    });
   }
 
   void revoke() override { queue_.revoke(); }
@@ -103,6 +115,15 @@ class RdmaSender final : public BatchSender {
     return staging_.span(slot * kStagingBytes + kRecordsBytes, sizeof(uint64_t));
   }
 
+  // A batch is done once its Writes have completed and its answer has come, in either order. Each
+  // kind of completion arrives in the order of the batches.
+  bool oldest_batch_is_done() const {
+    return writes_completed_ > batches_done_ && answers_received_ > batches_done_;
+  }
+  void count(const ibv_wc& completion) {
+    ++(completion.opcode == IBV_WC_RECV ? answers_received_ : writes_completed_);
+  }
+
   Buffer staging_{kMaxBatchesInFlight * kStagingBytes};  // outlives the registration
   QueuePair queue_;
   ibv_mr* ring_region_ = nullptr;
@@ -113,6 +134,7 @@ class RdmaSender final : public BatchSender {
   uint64_t writes_completed_ = 0;
   uint64_t answers_received_ = 0;
   uint64_t batches_done_ = 0;
+  Status failure_while_polling_;
   std::atomic<uint64_t> work_requests_ = 0;
 };
 

@@ -29,6 +29,8 @@ class TcpSender final : public BatchSender {
     TRY(channel_->receive(std::as_writable_bytes(std::span(&acknowledged, 1)), deadline));
     return acknowledged;
   }
+  // The standby sends an acknowledgement with one call, so its few bytes arrive together.
+  bool poll_for_acknowledgement() override { return channel_->poll_for_input(); }
   void close() override { channel_->close(); }
 
  private:

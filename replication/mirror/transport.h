@@ -27,6 +27,8 @@ class BatchSender {
   virtual Status send(const Batch& batch, Instant deadline) = 0;
   // Returns the sequence number with which the standby acknowledges the oldest batch in flight.
   virtual Result<uint64_t> receive_acknowledgement(Instant deadline) = 0;
+  // Polls for kPollLimit at most. If it returns true, receive_acknowledgement() need not wait.
+  virtual bool poll_for_acknowledgement() = 0;
   // Makes sure that no payload is read any more. No other call may be in progress.
   virtual void revoke() {}
   virtual void close() = 0;

@@ -67,7 +67,10 @@ void Dispatcher::read_on_worker(Term term, const IoRequest& request, IoCompletio
   workers_.run(lane_for(Work::cache_read, request.range), [this, term, request, &completion] {
     if (engine_.contents.is_cached(request.range))
       return completion.complete(gate_.execute(term, request));
-    execute_on_worker(lane_for(Work::disk_read, request.range), term, request, completion);
+    engine_.fast_path.submit_reads();
+    workers_.continue_in(
+        lane_for(Work::disk_read, request.range),
+        [this, term, request, &completion] { completion.complete(gate_.execute(term, request)); });
   });
 }
 
@@ -105,6 +108,28 @@ void Dispatcher::unplug() {
   newest->replica->offer(newest->write.sequence);
   if (!already_confirming)
     workers_.run(kAcknowledgementLane, [this] { complete_confirmed_writes(); });
+}
+
+void Dispatcher::unplug_and_poll() {
+  if (std::optional<UnconfirmedWrite> lone = take_lone_write()) {
+    if (lone->replica->try_confirm(lone->write.sequence)) {
+      lone->completion->complete(gate_.check_confirmed(lone->write));
+    } else {
+      const Lock lock(mutex_);
+      unconfirmed_.insert(unconfirmed_.begin(), std::move(*lone));
+      plugged_ = true;
+    }
+  }
+  unplug();
+}
+
+std::optional<Dispatcher::UnconfirmedWrite> Dispatcher::take_lone_write() {
+  if (!plugged_) return std::nullopt;
+  const Lock lock(mutex_);
+  if (confirming_ || unconfirmed_.size() != 1) return std::nullopt;
+  UnconfirmedWrite lone = std::move(unconfirmed_.back());
+  unconfirmed_.clear();
+  return lone;
 }
 
 // Adds the writes that have been submitted meanwhile. If there are none at all, the job ends.

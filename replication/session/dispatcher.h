@@ -5,6 +5,7 @@
 //   a read that DRAM holds                   the caller's thread   the same
 //   a write that finds room, on one node     the caller's thread   the same
 //   the same, with a standby in sync         the caller's thread   the worker that awaits replies
+//   the same, alone, over a quick link       the caller's thread   the same, in unplug_and_poll()
 //   a small read that the SSD holds          the caller's thread   the SSD's thread
 //   anything else                            a worker              that worker
 //
@@ -22,9 +23,10 @@ class Dispatcher {
  public:
   Dispatcher(PairContext& context, Gate& gate);
 
-  // These two have the contract of IoPort's.
+  // These three have the contract of IoPort's.
   void submit(Term term, const IoRequest& request, IoCompletion& completion);
   void unplug();
+  void unplug_and_poll();
 
  private:
   // A write that is in the ring, and waits for the standby.
@@ -40,6 +42,7 @@ class Dispatcher {
   void execute_on_worker(WorkerPool::LaneId lane, Term term, const IoRequest& request,
                          IoCompletion& completion);
   void finish_on_worker(const Gate::AppendedWrite& write, IoCompletion& completion);
+  std::optional<UnconfirmedWrite> take_lone_write();
   void complete_confirmed_writes();
   bool take_unconfirmed(std::vector<UnconfirmedWrite>& writes);
 

@@ -16,6 +16,7 @@ class GatedPort final : public IoPort {
     dispatcher_.submit(term_, request, completion);
   }
   void unplug() override { dispatcher_.unplug(); }
+  void unplug_and_poll() override { dispatcher_.unplug_and_poll(); }
   Status execute(const IoRequest& request) override { return gate_.execute(term_, request); }
   Term term() const { return term_; }
 

@@ -31,6 +31,8 @@ class Replica final : public Mirror {
   Status still_wanted() override { return link_->closer.status(); }
   // Starts sending those records if that needs no waiting. confirm() must follow.
   void offer(uint64_t sequence) { stream_.offer(sequence); }
+  // Offers the records, and polls briefly for the answer. If this fails, confirm() must follow.
+  bool try_confirm(uint64_t sequence) { return stream_.try_await(sequence); }
   // Confirms every record that the ring has now.
   Status catch_up() { return confirm(context_.engine.records.last_sequence()); }
   uint64_t confirmed() const { return stream_.acknowledged(); }

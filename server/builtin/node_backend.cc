@@ -72,6 +72,7 @@ class NodeSession final : public NbdSession {
 
   void submit(NbdTask& task) override { static_cast<NodeTask&>(task).start(process_, *client_); }
   void unplug() override { client_->port.unplug(); }
+  void unplug_and_poll() override { client_->port.unplug_and_poll(); }
 
   void report(const std::string& misbehaviour) override {
     // If the node has dropped the client, the failure of its socket is no news.

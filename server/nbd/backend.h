@@ -43,6 +43,8 @@ class NbdSession {
   virtual void submit(NbdTask& task) = 0;
   // Follows each burst of submits.
   virtual void unplug() {}
+  // Takes the place of unplug() when the loop has nothing else to do. It may poll for kPollLimit.
+  virtual void unplug_and_poll() { unplug(); }
 
   // Tells why the server is ending the connection, when the client is at fault.
   virtual void report(const std::string& /*misbehaviour*/) {}

@@ -123,7 +123,9 @@ void NbdConnection::transmit() {
   NbdTransmission& transmission = transmission_.value();
   if (hung_up_) transmission.stop_input();
   receive_requests();
-  transmission.end_burst();
+  PollPolicy& policy = loop_.poll_policy();
+  if (transmission.has_new_tasks()) policy.note_burst(this, transmission.open_requests());
+  transmission.end_burst(policy.should_poll());
   if (transmission.has_output() && socket_.writable()) {
     std::array<iovec, 2 * NbdTransmission::kMaxOpenRequests> parts;
     transmission.output_sent(socket_.send(transmission.gather_output(parts)));

@@ -3,6 +3,7 @@
 #include <asio/dispatch.hpp>
 #include <asio/post.hpp>
 
+#include "cache/base/polling.h"
 #include "server/nbd/connection.h"
 
 namespace dormouse {
@@ -26,7 +27,12 @@ NbdLoop::~NbdLoop() = default;
 
 void NbdLoop::run() {
   thread_ = std::this_thread::get_id();
-  context_.run();
+  for (;;) {
+    if (poll_policy_.should_poll() && poll_briefly([this] { return context_.poll_one() > 0; }))
+      continue;
+    if (poll_policy_.should_poll()) poll_policy_.note_wasted_poll();
+    context_.run_one();
+  }
 }
 
 void NbdLoop::run_once(Duration limit) {

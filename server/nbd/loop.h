@@ -12,6 +12,7 @@
 #include <unordered_map>
 
 #include "cache/base/posix.h"
+#include "server/nbd/poll_policy.h"
 #include "server/nbd/transmission.h"
 
 namespace dormouse {
@@ -26,7 +27,7 @@ class NbdLoop {
   ~NbdLoop();
 
   // Serves for as long as the process lives.
-  void run();
+  [[noreturn]] void run();
   // Handles one event, or returns when `limit` has passed. This form is for an owner that has work
   // of its own on the loop's thread.
   void run_once(Duration limit);
@@ -46,6 +47,7 @@ class NbdLoop {
   friend class NbdConnection;
 
   RequestMemory& memory() { return memory_; }
+  PollPolicy& poll_policy() { return poll_policy_; }
   bool is_current_thread() const { return thread_ == std::this_thread::get_id(); }
   // Passes a completed task from another thread to the loop's.
   void hand_over(NbdTask& task);
@@ -62,6 +64,7 @@ class NbdLoop {
   size_t unparsed_bytes_ = 0;  // of all connections together
   asio::io_context context_{1};
   asio::steady_timer stall_timer_{context_};
+  PollPolicy poll_policy_;
   bool watching_for_stalls_ = false;
   bool round_is_posted_ = false;
   bool hanging_up_ = false;

@@ -152,8 +152,8 @@ void NbdTransmission::submit(NbdTask& task) {
   session_.submit(task);
 }
 
-void NbdTransmission::end_burst() {
-  if (std::exchange(plugged_, false)) session_.unplug();
+void NbdTransmission::end_burst(bool may_poll) {
+  if (std::exchange(plugged_, false)) may_poll ? session_.unplug_and_poll() : session_.unplug();
   while (!completed_.empty()) {
     NbdTask& task = completed_.pop_front();
     --tasks_submitted_;

@@ -68,7 +68,10 @@ class NbdTransmission {
   // May be called from within the session's submit().
   void add_completed(NbdTask& task) { completed_.push_back(task); }
   // Unplugs the session if tasks were submitted, and makes replies of those that have completed.
-  void end_burst();
+  // With `may_poll`, the session may first wait a moment for them.
+  void end_burst(bool may_poll);
+  bool has_new_tasks() const { return plugged_; }
+  size_t open_requests() const { return backlog_.size() + started_.size(); }
   bool needs_end_of_burst() const { return plugged_ || !completed_.empty(); }
 
   bool has_output() const { return !replies_.empty() && !stream_is_reading_; }
@@ -93,7 +96,6 @@ class NbdTransmission {
  private:
   using Request = std::list<OpenRequest>::iterator;
 
-  size_t open_requests() const { return backlog_.size() + started_.size(); }
   void begin_request(std::string_view header_bytes);
   bool needs_one_run(const RequestHeader& header) const;
   Range next_piece(const OpenRequest& request) const;

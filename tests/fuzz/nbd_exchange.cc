@@ -71,7 +71,7 @@ class NbdExchange final : NbdBackend, NbdSession, NbdTaskOwner {
       finish(*pending_.back());
       pending_.pop_back();
     }
-    transmission.end_burst();
+    transmission.end_burst(false);
     std::array<iovec, 8> parts{};
     size_t offered = 0;
     for (const iovec& part : transmission.gather_output(parts)) offered += part.iov_len;

@@ -59,6 +59,8 @@ Outcome simulate(uint64_t seed, bool verbose, bool mutant) {
                              options.etcd, options.shared_disks, options.flush_to_media,
                              name_of(options.mode)));
     cluster.etcd.split = chance(random, 5);
+    // Only over a quick link does a node poll for acknowledgements.
+    if (chance(random, 40)) cluster.network.longest_delay = 100us;
     cluster.set_up();
     Saboteur saboteur(cluster);
     Workload workload(cluster, 3, std::chrono::milliseconds(chance(random, 15) ? 15 : 80));

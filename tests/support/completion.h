@@ -37,7 +37,7 @@ class AwaitedCompletion final : public IoCompletion {
 inline Status submit_and_wait(Runtime& runtime, IoPort& port, const IoRequest& request) {
   AwaitedCompletion completion(runtime);
   port.submit(request, completion);
-  port.unplug();
+  runtime.random() / 2 % 2 == 0 ? port.unplug() : port.unplug_and_poll();
   return completion.wait();
 }
 

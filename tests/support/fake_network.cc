@@ -2,6 +2,8 @@
 
 #include <deque>
 
+#include "cache/base/polling.h"
+
 namespace dormouse::testing {
 namespace {
 Duration up_to(Runtime& runtime, Duration most) {
@@ -35,7 +37,7 @@ class FakeNetwork::End final : public Channel {
     if (in_->reset) return fail(Fault::io, "connection reset");
     for (const Bytes part : parts)
       out_->bytes.append(reinterpret_cast<const char*>(part.data()), part.size());
-    out_->arrives_at = network_.runtime_.now() + up_to(network_.runtime_, 400us);
+    out_->arrives_at = network_.runtime_.now() + up_to(network_.runtime_, network_.longest_delay);
     out_->wake();
     return {};
   }
@@ -58,6 +60,17 @@ class FakeNetwork::End final : public Channel {
     pipe.consumed += out.size();
     if (pipe.consumed == pipe.bytes.size()) pipe.bytes.resize(pipe.consumed = 0);
     return {};
+  }
+
+  bool poll_for_input() override {
+    const Pipe& pipe = *in_;
+    const Instant until = network_.runtime_.now() + kPollLimit;
+    for (; network_.runtime_.now() < until; network_.runtime_.sleep(kPollLimit / 4)) {
+      const bool has_bytes =
+          pipe.bytes.size() > pipe.consumed && network_.runtime_.now() >= pipe.arrives_at;
+      if (pipe.reset || (has_bytes && !network_.muted_.at(pipe.sender))) return true;
+    }
+    return false;
   }
 
   void close() override { hang_up(); }

@@ -32,6 +32,8 @@ class FakeNetwork {
 
   // Called before each send.
   std::function<void()> on_send;
+  // Each send is delayed by a random time up to this.
+  Duration longest_delay = 400us;
 
  private:
   struct Pipe;

@@ -2,6 +2,7 @@
 // clock that has not moved shows that submit() did not.
 #include <list>
 
+#include "cache/base/polling.h"
 #include "tests/support/completion.h"
 #include "tests/unit/pair_harness.h"
 
@@ -36,6 +37,11 @@ class Burst {
     const Instant before = cluster_.runtime.now();
     port_.unplug();
     EXPECT_EQ(cluster_.runtime.now(), before) << "unplug() waited";
+  }
+  void unplug_and_poll() {
+    const Instant before = cluster_.runtime.now();
+    port_.unplug_and_poll();
+    EXPECT_LE(cluster_.runtime.now() - before, kPollLimit);
   }
 
   size_t completed() const {
@@ -150,6 +156,67 @@ TEST(Dispatcher, WritesInFlightAreNeverAnsweredByANodeThatHasBeenReplaced) {
     ASSERT_OK(promote(cluster, 1, {.force = true}));
     cut_link(cluster, false);
     EXPECT_EQ(burst.count([](const Status& each) { return each.is(Fault::not_serving); }), 80U);
+  });
+}
+
+// Makes enough lone writes for the mirror to learn how quick the link is.
+void write_one_at_a_time(Cluster& cluster, Burst& burst, Duration longest_delay) {
+  cluster.network.longest_delay = longest_delay;
+  for (int i = 0; i < 50; ++i) {
+    AwaitedCompletion& write = burst.write({0, 64});
+    burst.unplug();
+    ASSERT_OK(write.wait());
+  }
+  cluster.runtime.sleep(1ms);
+}
+
+TEST(Dispatcher, ALoneWriteIsPolledForOnlyOverAQuickLink) {
+  with_cluster(roomy_pair(), [](Cluster& cluster) {
+    Burst burst(cluster, 0);
+    write_one_at_a_time(cluster, burst, 20us);
+    const AwaitedCompletion& polled = burst.write({0, kPageBytes});
+    burst.unplug_and_poll();
+    EXPECT_TRUE(polled.done());
+
+    write_one_at_a_time(cluster, burst, 5ms);
+    const Instant before = cluster.runtime.now();
+    const AwaitedCompletion& awaited = burst.write({0, kPageBytes});
+    burst.unplug_and_poll();
+    EXPECT_EQ(cluster.runtime.now(), before);
+    EXPECT_FALSE(awaited.done());
+  });
+}
+
+TEST(Dispatcher, AWriteThatPollingDidNotConfirmWaitsForThePeer) {
+  for (const bool peer_takes_over : {false, true}) {
+    with_cluster(roomy_pair(false), [&](Cluster& cluster) {
+      Burst burst(cluster, 0);
+      write_one_at_a_time(cluster, burst, 20us);
+      cut_link(cluster);
+      AwaitedCompletion& write = burst.write({0, kPageBytes});
+      burst.unplug_and_poll();
+      cluster.runtime.sleep(1min);
+      EXPECT_FALSE(write.done());
+      if (peer_takes_over) {
+        ASSERT_OK(promote(cluster, 1, {.force = true}));
+      }
+      cut_link(cluster, false);
+      const Status outcome = write.wait();
+      EXPECT_TRUE(peer_takes_over ? outcome.is(Fault::not_serving) : outcome.ok());
+    });
+  }
+}
+
+TEST(Dispatcher, MissesThatComeTogetherAreAllKeptEvenIfTheyShareASet) {
+  with_cluster(roomy(), [](Cluster& cluster) {
+    Burst misses(cluster, 0);
+    for (uint64_t page = 0; page < 400; page += 2)
+      misses.read(Range::sized(page * kPageBytes, kPageBytes));
+    EXPECT_EQ(misses.count(&Status::ok), 200U);
+    cluster.runtime.sleep(1s);
+    SetStore& sets = cluster.engine().components().store->sets;
+    EXPECT_EQ(total_bytes(sets.blocks({0, 2 * MiB}, SetStore::Want::all)), 200 * kPageBytes);
+    EXPECT_OK(cluster.check_everything());
   });
 }
 

@@ -59,8 +59,9 @@ TEST_F(InvariantsDeathTest, APartOfABlockIsNeverStored) {
 
 TEST_F(InvariantsDeathTest, AFillNeedsItsReservation) {
   const SetStore::Reservation reservation = sets.reserve(set, 0);
-  ASSERT_OK(sets.fill(reservation, set, image.span()));
-  EXPECT_DEATH(std::ignore = sets.fill(reservation, set, image.span()), "check failed.*reserved");
+  ASSERT_OK(sets.fill({{reservation, set, image.span()}}));
+  EXPECT_DEATH(std::ignore = sets.fill({{reservation, set, image.span()}}),
+               "check failed.*reserved");
 }
 
 TEST_F(InvariantsDeathTest, ADirtySetKeepsItsSlot) {

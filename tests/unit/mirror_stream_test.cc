@@ -23,6 +23,7 @@ struct ScriptedStandby final : BatchSender {
     return sequence + error;
   }
   void revoke() override { events += 'r'; }
+  bool poll_for_acknowledgement() override { return false; }
   void close() override {}
 
   std::string events;

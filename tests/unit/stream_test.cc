@@ -25,6 +25,27 @@ TEST(Stream, ABulkWriteReachesTheSsdOnceEvenOverAHoleOrOlderData) {
   });
 }
 
+TEST(Stream, ASetIsWrittenInBulkHoweverItsPiecesLieInTheRing) {
+  constexpr uint64_t kHalf = 32 * KiB;
+  const std::vector<Ranges> orders{
+      {{0, kHalf}, {kHalf, 2 * kHalf}},
+      {{kHalf, 2 * kHalf}, {0, kHalf}},
+      {{0, kHalf}, {MiB, MiB + kPageBytes}, {kHalf, 2 * kHalf}},
+      {{MiB, MiB + 512}, {0, 2 * kHalf}},  // the set is not aligned in the ring
+      {{0, 2 * kHalf}, {kPageBytes, 2 * kPageBytes}},
+  };
+  for (const Ranges& writes : orders) {
+    with_cluster(roomy(), [&](Cluster& cluster) {
+      for (const Range range : writes) ASSERT_OK(write_random(cluster, range));
+      ASSERT_OK(cluster.flush(0));
+      EXPECT_EQ(cluster.engine().components().store->sets.dirty_bytes(0), 2 * kHalf);
+      cluster.cut_power(0);
+      ASSERT_OK(cluster.start(0));
+      EXPECT_OK(cluster.check_everything());
+    });
+  }
+}
+
 TEST(Stream, ADamagedBulkSetRecordIsAnErrorAndNeverTheOlderData) {
   with_cluster(roomy(), [](Cluster& cluster) {
     constexpr Range kSet{MiB, MiB + 64 * KiB};

@@ -53,5 +53,24 @@ TEST(WorkerPool, ALaneThatWasHeldBackGetsTheThreadsThatBecomeFree) {
   });
 }
 
+TEST(WorkerPool, AJobThatContinuesInAFullLaneRunsWhenThatHasRoom) {
+  Scheduler(1).run(1h, [](Runtime& runtime) {
+    size_t begun = 0;
+    WorkerPool pool(runtime, "test", 64);
+    for (size_t job = 0; job < 100; ++job) {
+      pool.run(0, [&] {
+        pool.continue_in(1, [&] {
+          ++begun;
+          runtime.sleep(10s);
+        });
+      });
+    }
+    runtime.sleep(1s);
+    EXPECT_EQ(begun, 56U);
+    runtime.sleep(10s);
+    EXPECT_EQ(begun, 100U);
+  });
+}
+
 }  // namespace
 }  // namespace dormouse::testing
