@@ -12,13 +12,14 @@ namespace dormouse {
 constexpr Duration kPollLimit = 200us;
 
 // Calls `ready` until it returns true, for kPollLimit at most. It runs in real time, so it is for
-// code that a simulation replaces. Any other thread that wants the processor gets it.
+// code that a simulation replaces. Any other thread that wants the processor gets it,
+// and a poll that has thereby lost its time counts as failed.
 template <class Predicate>
 bool poll_briefly(Predicate ready) {
   const auto until = std::chrono::steady_clock::now() + kPollLimit;
   while (!ready()) {
-    if (std::chrono::steady_clock::now() >= until) return false;
     std::this_thread::yield();
+    if (std::chrono::steady_clock::now() >= until) return false;
   }
   return true;
 }

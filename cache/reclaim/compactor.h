@@ -22,10 +22,8 @@ class Compactor {
   void make_room_for(const Volume& volume);
   // Ends the pause after a round that gained nothing, because a disk works again.
   void retry_soon();
-  // Called before each write; see WriteThrottle.
-  void throttle_write(uint64_t bytes) { throttle_.delay_write(bytes); }
-  // The same for a caller that must not sleep. False if the write would have to.
-  bool try_admit_write(uint64_t bytes) { return throttle_.try_admit_write(bytes); }
+  // Every write must pass it.
+  WriteThrottle& throttle() { return throttle_; }
 
   // Moves all of the volume's entries out of the log, to the sets or the disk, except for lost
   // ranges. It works on the caller's thread, and returns the sets that it has dirtied.

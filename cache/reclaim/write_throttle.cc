@@ -17,36 +17,27 @@ void WriteThrottle::note_freed(double share, Duration taken) {
       freed_share_per_second_ == 0 ? rate : 2 / (1 / freed_share_per_second_ + 1 / rate);
 }
 
-Duration WriteThrottle::cost_of(uint64_t bytes) const {
+Duration WriteThrottle::count_write(uint64_t bytes) {
   const double strength =
       (pressure_.effective_fullness() - kThrottleFrom) / (kThrottleFullyAt - kThrottleFrom);
   const double rate = freed_share_per_second_;
   if (strength <= 0 || rate == 0) return {};
-  return from_seconds(store_.log.share_of(bytes, 1) / rate * strength);
+  const Duration cost = from_seconds(store_.log.share_of(bytes, 1) / rate * strength);
+  const Instant now = store_.runtime.now();
+  const Lock lock(mutex_);
+  next_write_at_ = std::min(std::max(next_write_at_, now) + cost, now + kLongestPause);
+  return next_write_at_ - now;
 }
 
 void WriteThrottle::delay_write(uint64_t bytes) {
-  const Duration cost = cost_of(bytes);
-  if (cost == Duration()) return;
-  const Instant now = store_.runtime.now();
-  Duration pause;
-  {
-    const Lock lock(mutex_);
-    next_write_at_ = std::min(std::max(next_write_at_, now) + cost, now + kLongestPause);
-    pause = next_write_at_ - now;
-  }
-  if (pause > kShortestPause) store_.runtime.sleep(pause);
+  if (const Duration pause = count_write(bytes); pause > kShortestPause)
+    store_.runtime.sleep(pause);
 }
 
-bool WriteThrottle::try_admit_write(uint64_t bytes) {
-  const Duration cost = cost_of(bytes);
-  if (cost == Duration()) return true;
-  const Instant now = store_.runtime.now();
+bool WriteThrottle::pause_is_due() const {
+  if (pressure_.effective_fullness() <= kThrottleFrom) return false;
   const Lock lock(mutex_);
-  const Instant next = std::max(next_write_at_, now) + cost;
-  if (next - now > kShortestPause) return false;
-  next_write_at_ = next;
-  return true;
+  return next_write_at_ > store_.runtime.now() + kShortestPause;
 }
 
 }  // namespace dormouse

@@ -13,18 +13,18 @@ class WriteThrottle {
 
   // Called before each write. It sleeps if the log is filling up, for 100 ms at most.
   void delay_write(uint64_t bytes);
-  // Takes its place for a caller that must not sleep. False if the write would have to.
-  bool try_admit_write(uint64_t bytes);
+  // A caller that must not sleep writes only while no pause is due, and then counts its write. That
+  // returns how long the next write is to wait.
+  bool pause_is_due() const;
+  Duration count_write(uint64_t bytes);
   // Compaction has freed this share of the log in this time. Only one thread may call this.
   void note_freed(double share, Duration taken);
 
  private:
-  Duration cost_of(uint64_t bytes) const;
-
   const Store& store_;
   const LogPressure& pressure_;
   std::atomic<double> freed_share_per_second_ = 0;  // 0 until the first measurement
-  Mutex mutex_;
+  mutable Mutex mutex_;
   Instant next_write_at_ GUARDED_BY(mutex_);
 };
 

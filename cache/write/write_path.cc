@@ -31,7 +31,7 @@ std::optional<uint64_t> WritePath::try_write(Range range, Bytes data) {
   Volume& volume = store_.volumes.at(range.begin);
   const uint64_t largest = std::min(kMaxImmediateBytes, store_.shares.max_write_bytes(volume));
   if (range.empty() || range.size() > largest || volume.disk.impaired() ||
-      !store_.device->health().ok() || !compactor_.try_admit_write(range.size()))
+      !store_.device->health().ok() || compactor_.throttle().pause_is_due())
     return std::nullopt;
   activity_.note_request();
   std::optional<uint64_t> sequence;
@@ -44,6 +44,7 @@ std::optional<uint64_t> WritePath::try_write(Range range, Bytes data) {
     if (!sequence) return std::nullopt;
     update_pages(RecordKind::data, range, data, volume.mode);
   }
+  compactor_.throttle().count_write(range.size());
   committer_.schedule_commit();
   volume.written.add(range.size());
   return sequence;
@@ -65,7 +66,7 @@ Status WritePath::rewrite(Range range, const std::function<Status(MutableBytes)>
 Status WritePath::append(RecordKind kind, Range range, Bytes data, Mirror* mirror,
                          const std::function<Status()>& once_locked) {
   activity_.note_request();
-  compactor_.throttle_write(data.size());
+  compactor_.throttle().delay_write(data.size());
   Volume& volume = store_.volumes.at(range.begin);
   Shares& shares = store_.shares;
   std::optional<Instant> waiting_since;

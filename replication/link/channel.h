@@ -22,9 +22,9 @@ class Channel {
   virtual uint64_t send_buffer_bytes() const { return 32 * KiB; }
   // Fills all of `out`.
   virtual Status receive(MutableBytes out, Instant deadline) = 0;
-  // For the thread that receives. It polls for kPollLimit at most, and returns true once something
-  // has arrived or the connection has failed.
-  virtual bool poll_for_input() = 0;
+  // For the thread that receives. It polls for kPollLimit at most, and returns true if the next
+  // message, which the other end sent with one call and which has `bytes`, has arrived whole.
+  virtual bool poll_for_message(size_t bytes) = 0;
   // Fails the call in progress and all later ones.
   virtual void close() = 0;
   // Switches to TLS with a key that both ends know.

@@ -3,6 +3,7 @@
 #include <netdb.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/ioctl.h>
 
 #include <array>
 #include <asio/basic_socket_acceptor.hpp>
@@ -142,11 +143,14 @@ class SocketChannel final : public Channel {
     return to_status(error);
   }
 
-  bool poll_for_input() override {
+  bool poll_for_message(size_t bytes) override {
+    constexpr size_t kTlsRecordOverhead = 22;  // the header, the content type and the tag
     pollfd watched{fd_, POLLIN, 0};
     if (!poll_briefly([&] { return poll(&watched, 1, 0) > 0; })) return false;
     stream_.just_sent = false;
-    return true;
+    int arrived = 0;
+    return ioctl(fd_, FIONREAD, &arrived) == 0 &&
+           static_cast<size_t>(arrived) >= bytes + (tls_ ? kTlsRecordOverhead : 0);
   }
 
   void close() override { ::shutdown(fd_, SHUT_RDWR); }

@@ -29,8 +29,7 @@ class TcpSender final : public BatchSender {
     TRY(channel_->receive(std::as_writable_bytes(std::span(&acknowledged, 1)), deadline));
     return acknowledged;
   }
-  // The standby sends an acknowledgement with one call, so its few bytes arrive together.
-  bool poll_for_acknowledgement() override { return channel_->poll_for_input(); }
+  bool poll_for_acknowledgement() override { return channel_->poll_for_message(sizeof(uint64_t)); }
   void close() override { channel_->close(); }
 
  private:

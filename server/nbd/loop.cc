@@ -28,10 +28,11 @@ NbdLoop::~NbdLoop() = default;
 void NbdLoop::run() {
   thread_ = std::this_thread::get_id();
   for (;;) {
-    if (poll_policy_.should_poll() && poll_briefly([this] { return context_.poll_one() > 0; }))
-      continue;
-    if (poll_policy_.should_poll()) poll_policy_.note_wasted_poll();
-    context_.run_one();
+    if (poll_policy_.should_poll()) {
+      poll_policy_.note_poll(poll_briefly([this] { return context_.poll_one() > 0; }));
+    } else {
+      context_.run_one();
+    }
   }
 }
 

@@ -3,6 +3,7 @@
 // processor from other work. Only the loop's thread uses this.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 
 namespace dormouse {
@@ -15,15 +16,26 @@ class PollPolicy {
     lone_requests_ = alone ? lone_requests_ + 1 : 0;
     last_connection_ = connection;
   }
-  // A poll has found nothing, so the client is too slow for it, or has gone quiet.
-  void note_wasted_poll() { lone_requests_ = 0; }
-  bool should_poll() const { return lone_requests_ >= kLoneRequestsBeforePolling; }
+  bool should_poll() const { return lone_requests_ >= needed_; }
+
+  // A poll fails if the client is slow or quiet, or if another thread wants the processor. The last
+  // costs the client a whole time slice, so polling that keeps failing becomes rare.
+  void note_poll(bool succeeded) {
+    if (succeeded) {
+      needed_ = std::max(needed_ - 1, kLeastNeeded);
+    } else {
+      needed_ = std::min(needed_ * 2, kMostNeeded);
+      lone_requests_ = 0;
+    }
+  }
 
  private:
-  static constexpr size_t kLoneRequestsBeforePolling = 16;
+  static constexpr size_t kLeastNeeded = 16;
+  static constexpr size_t kMostNeeded = 4096;
 
   const void* last_connection_ = nullptr;
   size_t lone_requests_ = 0;
+  size_t needed_ = kLeastNeeded;  // lone requests in a row, before polling begins
 };
 
 }  // namespace dormouse

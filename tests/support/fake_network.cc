@@ -62,13 +62,13 @@ class FakeNetwork::End final : public Channel {
     return {};
   }
 
-  bool poll_for_input() override {
+  bool poll_for_message(size_t bytes) override {
     const Pipe& pipe = *in_;
     const Instant until = network_.runtime_.now() + kPollLimit;
     for (; network_.runtime_.now() < until; network_.runtime_.sleep(kPollLimit / 4)) {
       const bool has_bytes =
-          pipe.bytes.size() > pipe.consumed && network_.runtime_.now() >= pipe.arrives_at;
-      if (pipe.reset || (has_bytes && !network_.muted_.at(pipe.sender))) return true;
+          pipe.bytes.size() >= pipe.consumed + bytes && network_.runtime_.now() >= pipe.arrives_at;
+      if (has_bytes && !network_.muted_.at(pipe.sender)) return true;
     }
     return false;
   }

@@ -20,11 +20,25 @@ TEST(PollPolicy, PollsOnlyForOneClientThatKeepsSendingLoneRequests) {
   EXPECT_FALSE(policy.should_poll());
 
   send_lone_requests();
-  policy.note_wasted_poll();
+  policy.note_poll(false);
   EXPECT_FALSE(policy.should_poll());
 
   for (int i = 0; i < 100; ++i) policy.note_burst(i % 2 == 0 ? &second : &first, 1);
   EXPECT_FALSE(policy.should_poll());
+}
+
+TEST(PollPolicy, PollingThatKeepsFailingBecomesRare) {
+  const int client = 0;
+  PollPolicy policy;
+  int polls = 0;
+  for (int request = 0; request < 100'000; ++request) {
+    policy.note_burst(&client, 1);
+    if (!policy.should_poll()) continue;
+    ++polls;
+    policy.note_poll(false);
+  }
+  EXPECT_LT(polls, 40);
+  EXPECT_GT(polls, 20);
 }
 
 }  // namespace
