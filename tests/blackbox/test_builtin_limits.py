@@ -1,10 +1,12 @@
 """The built-in NBD server keeps within its memory, and no client or disk can starve the others."""
 
+import contextlib
 import os
 import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from rig.load import connect
@@ -19,6 +21,15 @@ def assert_round_trip(handle, size, at=0):
     data = os.urandom(size)
     handle.pwrite(data, at)
     assert handle.pread(size, at) == data
+
+
+def threads_apart_from_disks(process):
+    """A hard disk has up to 33 of its own. Their number follows its speed, and not the clients."""
+    names = []
+    for task in Path(f"/proc/{process.pid}/task").iterdir():
+        with contextlib.suppress(OSError):  # the thread has ended
+            names.append((task / "comm").read_text().strip())
+    return len(names) - names.count("dm-io")
 
 
 @pytest.fixture
@@ -52,14 +63,12 @@ def test_a_thousand_clients_fit_in_100_threads_and_384_mib(rig, clients):
         assert client.reply() == (0, 0)
         client.send(request(READ, at, size))
         assert client.reply() == (0, 0) and client.receive(size) == data[:size]
-        threads.append(process_figures(node.process)["threads"] if number % 8 == 0 else 0)
+        threads.append(threads_apart_from_disks(node.process) if number % 8 == 0 else 0)
 
     with ThreadPoolExecutor(100) as pool:
         list(pool.map(use, range(1000)))
-    peak = process_figures(node.process)["peak_bytes"]
-    assert max(threads) <= 128 and peak <= 512 * MiB
-    if max(threads) > 100 or peak > 384 * MiB:
-        pytest.xfail(f"the target is not met: {max(threads)} threads and {peak // MiB} MiB")
+    assert max(threads) <= 100
+    assert process_figures(node.process)["peak_bytes"] <= 384 * MiB
 
 
 def test_clients_that_stall_or_read_no_replies_starve_nobody(rig):
