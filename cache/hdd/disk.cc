@@ -76,10 +76,10 @@ Status Disk::resize(uint64_t size_bytes, std::unique_ptr<Device> reopened) {
   return {};
 }
 
-// An NBD device may be repeating its unflushed writes. Closing it then would leave a write in flight
-// that nobody knows of, so the writes are abandoned first, which waits for that one. Both steps can
-// hang like any other call, so they happen on an I/O thread. A hung disk accepts no call, and keeps
-// its devices until the next attempt.
+// An NBD device may be repeating its unflushed writes. Closing it then would leave a write in
+// flight that nobody knows of, so the writes are abandoned first, which waits for that one. Both
+// steps can hang like any other call, so they happen on an I/O thread. A hung disk accepts no call,
+// and keeps its devices until the next attempt.
 void Disk::drop_devices() {
   device_.set(nullptr);
   if (devices_.empty()) return;
