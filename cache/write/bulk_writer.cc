@@ -121,7 +121,7 @@ Result<std::vector<BulkSet>> BulkWriter::write_sets(const Batch& run, const Rang
     if (images_.size() == 0) images_ = Buffer(kMaxRunBytes);
     const MutableBytes image = images_.span(i * set_bytes, set_bytes);
     for (const Part& part : parts[i]) copy_bytes(sets[i].slice(image, part.range), part.data);
-    images.push_back(image);
+    images.emplace_back(image);
   }
   return store_.sets.write_bulk_sets(sets, images);
 }
