@@ -20,6 +20,8 @@ MirrorStream::MirrorStream(Runtime& runtime, RecordStream& records,
       gatherer_(runtime),
       send_lock_(runtime),
       sent_(starts_after_),
+      send_returned_(starts_after_),
+      answered_(starts_after_),
       acknowledgements_(runtime, starts_after_, [this] { return report_if_failed(exchange()); }) {}
 
 Result<uint64_t> MirrorStream::report_if_failed(Result<uint64_t> reached) {
@@ -89,11 +91,12 @@ Status MirrorStream::send_due_batches(Urgency urgency) {
       CHECK(in_flight_.size() <= sender_->window());  // invariant 3
     }
     const uint64_t work_before = sender_->work_requests();
-    if (Status outcome = sender_->send(batch, now + timeout_); !outcome.ok()) {
-      const Lock lock(mutex_);
-      return failure_ = outcome;
-    }
+    const Status outcome = sender_->send(batch, now + timeout_);
+    const Lock lock(mutex_);
+    if (!outcome.ok()) return failure_ = outcome;
     counters_.work_requests += sender_->work_requests() - work_before;
+    send_returned_ = sent_;
+    if (answered_ == sent_) records_.release(answered_);  // invariant 4
   }
 }
 
@@ -137,8 +140,9 @@ Result<uint64_t> MirrorStream::take_acknowledgement() {
   ++counters_.batches;
   counters_.records += oldest.record_count;
   counters_.bytes += oldest.payload_bytes;
-  records_.release(sequence);  // invariant 4
   const Lock lock(mutex_);
+  answered_ = sequence;
+  records_.release(std::min(answered_, send_returned_));  // invariant 4
   in_flight_.pop_front();
   bytes_in_flight_ -= oldest.payload_bytes + oldest.record_count * sizeof(Record);
   return sequence;

@@ -10,8 +10,8 @@
 //  2. acknowledged <= sent <= the ring's last record.
 //  3. At most BatchSender::window() batches are in flight, so no batch overwrites one that the
 //     standby has yet to read.
-//  4. The ring keeps a record until the standby has acknowledged it, or until close() has made sure
-//     that the transport no longer reads it.
+//  4. The ring keeps a record until the standby has acknowledged it and its send() has returned, or
+//     until close() has made sure that the transport no longer reads it.
 // An acknowledgement that does not name the oldest batch in flight is the peer's error. It ends the
 // stream, as does any other failure.
 #pragma once
@@ -84,6 +84,8 @@ class MirrorStream {
   IoLock send_lock_;  // held while a batch is chosen and sent
   mutable Mutex mutex_;
   uint64_t sent_ GUARDED_BY(mutex_);
+  uint64_t send_returned_ GUARDED_BY(mutex_);  // falls short of sent_ only during a send()
+  uint64_t answered_ GUARDED_BY(mutex_);       // this runs a moment ahead of acknowledged()
   std::deque<SentBatch> in_flight_ GUARDED_BY(mutex_);  // the oldest first
   uint64_t bytes_in_flight_ GUARDED_BY(mutex_) = 0;
   Status failure_ GUARDED_BY(mutex_);
