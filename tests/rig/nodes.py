@@ -234,6 +234,9 @@ class Node:
         if sanitized := os.environ.get("DORMOUSE_SANITIZED_BUILD"):
             # A node exits without joining its threads, on purpose.
             options = f"report_thread_leaks=0:suppressions={ROOT}/tests/rig/tsan.supp"
+            # TSan guesses the size of a plugin's thread-local block from its address, and dies when
+            # the guess is wrong. Without the guess, it tracks the block like any other allocation.
+            options += ":intercept_tls_get_addr=0"
             start = ["setarch", "-R", "env", f"TSAN_OPTIONS={options}"]
             if self.node.get("server") == "builtin":
                 return [*start, ROOT / sanitized / "bin/dormouse", "serve", "-c", self.path]
