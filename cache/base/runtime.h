@@ -62,8 +62,8 @@ class Runtime {
   virtual std::unique_ptr<Condition> make_condition() = 0;
   virtual std::unique_ptr<Event> make_event();
   virtual std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) = 0;
-  // Null if the system has no thread to give.
-  std::unique_ptr<Thread> try_spawn(const char* name, std::function<void()> body);
+  // For work that can do without the thread. It never waits, and is null if none can be spared.
+  virtual std::unique_ptr<Thread> try_spawn(const char* name, std::function<void()> body);
   // Unpredictable, except in a simulation. Never zero, so zero can mean "none".
   virtual uint64_t random() = 0;
   virtual void log(Severity severity, const std::string& message) = 0;

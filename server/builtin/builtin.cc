@@ -9,7 +9,7 @@ namespace dormouse {
 
 Status serve_builtin(const Config& config) {
   // The reserve is smaller than under nbdkit, because clients cannot use up the host's tasks.
-  constexpr size_t kReservedThreads = 8;
+  constexpr size_t kReservedThreads = ThreadReserve::kEssentialThreads;
   // Neither object is ever destroyed, because other threads may be running when the process exits.
   static auto* const kProcess = new NodeProcess(config, kReservedThreads);
   static auto* const kBackend = new NodeBackend(*kProcess);

@@ -44,16 +44,22 @@ std::unique_ptr<Thread> ThreadReserve::spawn(const char* name, std::function<voi
     try {
       return system_->spawn(name, body);
     } catch (const std::system_error& error) {
-      if (std::unique_ptr<Thread> lent = lend(name, body)) return lent;
+      if (std::unique_ptr<Thread> lent = lend(name, body, 0)) return lent;
       if (!std::exchange(warned, true))
         warn("waiting for a thread: {}; raise the limit on tasks or memory", error.what());
     }
   }
 }
 
-std::unique_ptr<Thread> ThreadReserve::lend(const char* name, const std::function<void()>& body) {
+std::unique_ptr<Thread> ThreadReserve::try_spawn(const char* name, std::function<void()> body) {
+  std::unique_ptr<Thread> thread = system_->try_spawn(name, body);
+  return thread ? std::move(thread) : lend(name, body, kEssentialThreads);
+}
+
+std::unique_ptr<Thread> ThreadReserve::lend(const char* name, const std::function<void()>& body,
+                                            size_t kept) {
   const Lock lock(mutex_);
-  if (idle_ == 0) return nullptr;
+  if (idle_ <= kept) return nullptr;
   jobs_.push_back({name, body});
   --idle_;
   job_added_->notify_one();

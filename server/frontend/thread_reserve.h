@@ -1,7 +1,8 @@
 // The system's Runtime, with a spawn() that does not fail. The limits on tasks are shared with
 // other processes, so the only thread that the node can count on is one that already exists. The
 // reserve keeps idle threads, and lends one when the system gives no more. Once those are gone too,
-// spawn() waits. Any thread may call, and the reserve is never destroyed.
+// spawn() waits. try_spawn() never waits, and leaves the threads that the node cannot do without.
+// Any thread may call, and the reserve is never destroyed.
 #pragma once
 
 #include <deque>
@@ -13,6 +14,9 @@ namespace dormouse {
 
 class ThreadReserve final : public Runtime {
  public:
+  // A session with the peer and an operator's command need this many at once.
+  static constexpr size_t kEssentialThreads = 10;
+
   ThreadReserve(size_t reserved, LogSink sink)
       : reserved_(reserved), system_(make_system_runtime(std::move(sink))) {}
 
@@ -21,6 +25,7 @@ class ThreadReserve final : public Runtime {
   bool refill();
 
   std::unique_ptr<Thread> spawn(const char* name, std::function<void()> body) override;
+  std::unique_ptr<Thread> try_spawn(const char* name, std::function<void()> body) override;
 
   Instant now() override { return system_->now(); }
   void sleep(Duration duration) override { system_->sleep(duration); }
@@ -38,7 +43,7 @@ class ThreadReserve final : public Runtime {
     std::promise<void> done;
   };
   // Returns null if no thread is idle.
-  std::unique_ptr<Thread> lend(const char* name, const std::function<void()>& body);
+  std::unique_ptr<Thread> lend(const char* name, const std::function<void()>& body, size_t kept);
   void run_jobs();
   Job await_job();
   bool is_full();

@@ -1,6 +1,7 @@
 """Runs in two guests, and measures one mirrored cache on the server jobs. Guest a serves."""
 
 import sys
+from pathlib import Path
 
 from bench.server_jobs import bcache, dormouse_settings, export_device, make_devices, run_jobs
 from rig.guests import SHARE
@@ -24,6 +25,7 @@ resource data {{
 def start_drbd(rig, guest):
     """Returns the URI, on guest a only, and a check that the mirror is in sync."""
     run("modprobe", "-a", "crc32c_generic", "drbd")
+    Path("/run/lock").mkdir()
     config = rig.directory / "drbd.conf"
     config.write_text(DRBD_CONFIG.format(disk=bcache(), **ADDRESS))
 

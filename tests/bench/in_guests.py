@@ -51,7 +51,7 @@ def operations_per_joule(sample):
 def compare_on_server_jobs(rig, servers, rivals, start_guests):
     results = {
         contender: results_of(rig, lambda own: start_guests(own, contender))
-        for contender in (*servers, *rivals)
+        for contender in (*rivals, *servers)
     }
     headings = f"{'IOPS':>6}{'HDD requests/s':>16}{'ops/J':>7}"
     print(f"{'emulated':<29}{headings}  Dormouse's IOPS beside it, on {' and '.join(servers)}")

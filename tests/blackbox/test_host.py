@@ -101,6 +101,7 @@ def test_a_burst_of_clients_leaves_room_for_hooks_and_the_peer(rig, root):
     wait_for(hooked.exists)
 
 
+@on_both_servers
 def test_the_node_goes_on_when_another_process_takes_every_task(rig, root):
     active, standby = rig.pair(start=False)
     active.prefix = ["prlimit", "--nproc=300", *as_new_user(rig)]
@@ -112,6 +113,11 @@ def test_the_node_goes_on_when_another_process_takes_every_task(rig, root):
 
     assert not try_connect(active.uri())
     await_problem(active, "client-limit")
+    # These would like many workers, which must not use up the threads that the next session needs.
+    flushes = [handle.aio_flush() for _ in range(100)]
+    for cookie in flushes:
+        while not handle.aio_command_completed(cookie):
+            handle.poll(-1)
     standby.kill()
     await_in_sync(active, standby.start())
     data = os.urandom(48 * MiB)
