@@ -3,7 +3,7 @@
 namespace dormouse {
 namespace {
 
-constexpr uint64_t kMaxRunBytes = 8 * MiB;
+constexpr uint64_t kMaxRunBytes = 4 * MiB;
 // A bulk write costs a second flush, which less data than this does not repay, unless the log is
 // tiny.
 constexpr uint64_t kLeastBulkBytes = 2 * MiB;
