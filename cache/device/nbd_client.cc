@@ -16,8 +16,6 @@ constexpr size_t kMaxReadsInFlight = 128;
 constexpr size_t kMaxChangesInFlight = 64;
 constexpr Duration kReconnectLimit = 20s;
 constexpr Duration kReconnectPause = 50ms;
-// The client flushes by itself to keep no more than this.
-constexpr uint64_t kMaxUnflushedBytes = 2 * NbdClient::kMaxWriteBytes;
 
 bool is_change(const NbdClient::Job* job) {
   return job->request.kind == RequestKind::write || job->request.kind == RequestKind::zero;

@@ -37,6 +37,8 @@ class NbdClient {
 
   // The most data that one write may hold.
   static constexpr uint64_t kMaxWriteBytes = 8 * MiB;
+  // The client flushes by itself to keep no more than this.
+  static constexpr uint64_t kMaxUnflushedBytes = 2 * kMaxWriteBytes;
 
   explicit NbdClient(NbdUri uri) : uri_(std::move(uri)) {}
   // Makes the first connection. It must succeed before any other call.

@@ -7,6 +7,7 @@
 
 #include <filesystem>
 
+#include "cache/device/nbd_client.h"
 #include "replication/role/topology.h"
 #include "server/relay/relay_device.h"
 
@@ -140,8 +141,12 @@ Result<std::unique_ptr<Device>> open_cache_device(const Config& config) {
 }
 
 uint64_t predict_memory(const Config& config, const Geometry& geometry) {
+  uint64_t kept_for_disks = 0;
+  for (const auto& volume : config.volumes) {
+    if (is_nbd_uri(volume.backing)) kept_for_disks += NbdClient::kMaxUnflushedBytes;
+  }
   return Engine::memory_needed(geometry, ring_bytes_for(config.memory_bytes), config.memory_bytes) +
-         config.server_buffer_bytes();
+         config.server_buffer_bytes() + kept_for_disks;
 }
 
 Status check_memory(const Config& config, const Geometry& geometry) {
