@@ -42,7 +42,7 @@ class ThreadReserve final : public Runtime {
     std::function<void()> body;
     std::promise<void> done;
   };
-  // Returns null if no thread is idle.
+  // Returns null unless more than `kept` threads are idle.
   std::unique_ptr<Thread> lend(const char* name, const std::function<void()>& body, size_t kept);
   void run_jobs();
   Job await_job();

@@ -63,7 +63,9 @@ def test_a_thousand_clients_fit_in_100_threads_and_384_mib(rig, clients):
         assert client.reply() == (0, 0)
         client.send(request(READ, at, size))
         assert client.reply() == (0, 0) and client.receive(size) == data[:size]
-        threads.append(threads_apart_from_disks(node.process) if number % 8 == 0 else 0)
+        if number % 8 == 0:
+            threads.append(threads_apart_from_disks(node.process))
+            assert process_figures(node.process)["threads"] <= 128
 
     with ThreadPoolExecutor(100) as pool:
         list(pool.map(use, range(1000)))
